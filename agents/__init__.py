@@ -1,0 +1,1 @@
+"""One agent: its objective, its constraints, the update methods and its round loop."""

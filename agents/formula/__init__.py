@@ -1,0 +1,1 @@
+"""Formulas: parsed against an allow-list and never run as code."""

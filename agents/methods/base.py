@@ -1,0 +1,50 @@
+"""What every update method offers. Methods are pure: no socket, clock or global."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from paretomesh.transport.codec import Array, Arrays
+
+
+@dataclass(frozen=True)
+class Place:
+    """An agent's place among those still in the team. Indices are columns of a priority row."""
+
+    index: int
+    size: int
+    neighbours: tuple[int, ...]
+
+
+class Method(Protocol):
+    """One agent's update of its decision vector. Rule (3) is applied outside, for all methods.
+
+    A state is a dict of float64 arrays whose first axis is the setting, with the decision vector
+    under "x". Settings never affect each other, because finished ones are cut out mid-run. Nothing
+    outside the state may affect a result, because a checkpoint holds only the state.
+    """
+
+    @property
+    def width(self) -> int:
+        """The numbers per setting in a message. The same for the whole team."""
+
+    def start(self, x: Array, priorities: Array) -> Arrays:
+        """The state before the first round, from starts (settings, m) and rows (settings, n)."""
+
+    def message(self, state: Arrays) -> Array:
+        """What all neighbours are sent, (settings, width). Not finite if the state has blown up."""
+
+    def update(self, state: Arrays, priorities: Array, inbox: Array, round: int) -> Arrays:
+        """The next state, leaving `state` as it is.
+
+        `priorities` is this agent's own row at `round` (counted from 0). It is always positive and
+        sums to 1, and may move at any time. `inbox` is (neighbours, settings, width), read-only.
+        """
+
+    def figures(self, state: Arrays, priorities: Array) -> Arrays:
+        """What the orchestrator needs to judge the run; first axis the setting."""
+
+    def probe(self, state: Arrays, priorities: Array, question: str, arrays: Arrays) -> Arrays:
+        """Answer a follow-up question of the orchestrator's judge, changing nothing."""
+
+    def explain(self, state: Arrays, setting: int) -> str:
+        """Why the update after `state` blew up, and the remedy, as sentences for the user."""

@@ -1,0 +1,1 @@
+"""The kinds of objective that an agent can hold."""

@@ -1,0 +1,72 @@
+"""How each kind of objective is described: plain data that can be stored and handed over."""
+
+from typing import Any, TypeAlias
+
+from msgspec import Struct
+
+from paretomesh.transport.codec import Array
+
+
+class Formula(Struct, frozen=True, tag="formula"):
+    text: str
+
+
+class Quadratic(Struct, frozen=True, tag="quadratic"):
+    """½ xᵀ matrix x + vectorᵀ x + constant. A one-dimensional `matrix` is a diagonal."""
+
+    matrix: Array
+    vector: Array
+    constant: float = 0.0
+
+
+class LeastSquares(Struct, frozen=True, tag="least-squares"):
+    """The mean of (features·x − targets)², plus l1 ‖x‖₁ + l2 ‖x‖² over the penalized variables.
+
+    `features` has a column per variable. `intercept` is the index of the variable whose column is
+    all ones and which is not penalized.
+    """
+
+    features: Array
+    targets: Array
+    l1: float = 0.0
+    l2: float = 0.0
+    intercept: int | None = None
+
+
+class Logistic(Struct, frozen=True, tag="logistic"):
+    """The mean logistic loss of 0/1 `targets`, with the other fields as in LeastSquares."""
+
+    features: Array
+    targets: Array
+    l1: float = 0.0
+    l2: float = 0.0
+    intercept: int | None = None
+
+
+class PythonFunction(Struct, frozen=True, tag="python"):
+    """`name(x) -> float` in `file`, and perhaps `gradient(x) -> vector` in `gradient_file`."""
+
+    file: str
+    name: str
+    gradient_file: str | None = None
+    gradient: str | None = None
+
+
+class CvxpyFunction(Struct, frozen=True, tag="cvxpy"):
+    """`name(x: cvxpy.Variable)` in `file` returns an expression, or (expression, constraints)."""
+
+    file: str
+    name: str
+
+
+class InMemory(Struct, frozen=True, tag="in-memory"):
+    """Callables given through the API. They cannot be stored or handed to another process."""
+
+    function: Any
+    gradient: Any = None
+    cvxpy: bool = False
+
+
+ObjectiveSpec: TypeAlias = (
+    Formula | Quadratic | LeastSquares | Logistic | PythonFunction | CvxpyFunction | InMemory
+)

@@ -1,0 +1,1 @@
+"""The reference optimum, the paper's bounds, Pareto measures and the report."""

@@ -1,0 +1,1 @@
+"""Decentralized multi-objective optimization."""

@@ -1,0 +1,1 @@
+"""Barriers and stopping; launching agents; the run folder."""

@@ -1,0 +1,1 @@
+"""Reading and checking a team's description, and splitting it per agent."""

@@ -1,0 +1,57 @@
+"""A checked scenario, split into what the orchestrator knows and what each agent knows."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from paretomesh.agents.spec import AgentSpec, Algorithm
+from paretomesh.transport.codec import Array
+from paretomesh.transport.faults import Faults
+
+
+class Network(Struct, frozen=True, kw_only=True):
+    transport: str = "zeromq"
+    options: dict[str, Any] = {}  # the chosen transport's own
+    timeout_s: float = 30.0
+    on_lost: Literal["fail", "leave"] = "fail"
+    faults: Faults = Faults()
+
+
+class Change(Struct, frozen=True):
+    """After `round` rounds, `agent` states new `priorities` (n,), or leaves if they are None."""
+
+    round: int
+    agent: int
+    priorities: Array | None
+
+
+class FrontRequest(Struct, frozen=True):
+    """A sweep whose settings are chosen as it goes. `base` (n,) is the mean of the stated rows."""
+
+    points: int
+    base: Array
+    between: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+
+
+class TeamPlan(Struct, frozen=True, kw_only=True):
+    """What the orchestrator is given. It has no room for an objective."""
+
+    name: str
+    seed: int
+    agents: tuple[str, ...]
+    variables: tuple[str, ...]
+    edges: tuple[tuple[int, int], ...]
+    algorithm: Algorithm
+    network: Network
+    steps: tuple[float | None, ...]
+    changes: tuple[Change, ...] = ()  # in order of round
+    settings: int = 1  # the rows in each agent's own `priorities`
+    front: FrontRequest | None = None
+
+
+@dataclass(frozen=True)
+class Team:
+    plan: TeamPlan
+    specs: tuple[AgentSpec, ...]
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,20 @@
+"""The package's exceptions. They live in the lowest layer so that every layer can raise them."""
+
+
+class ParetomeshError(Exception):
+    """Base of every error that paretomesh raises on purpose. The text names cause and remedy."""
+
+
+class InputError(ParetomeshError, ValueError):
+    """A file, an option or an argument cannot be used. Nothing was started."""
+
+
+class TransportError(ParetomeshError):
+    """A transport cannot be opened: a taken port, an unreachable broker."""
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(
+        f"{purpose} needs a library that is not installed. "
+        f"Install it with: pip install 'paretomesh[{extra}]'"
+    )
