@@ -53,6 +53,17 @@ def _plain(name: str) -> str:
     return re.sub(r"[_{} ]", "", unicodedata.normalize("NFKC", name))
 
 
+def letters(name: str) -> list[str]:
+    """The different one-letter names that `xy` or `x1x2` runs together, if it does.
+
+    A repeat (`xx`) is more likely a slip, and so is an `e` (`xe`, `ex`).
+    """
+    plain = _plain(name)
+    parts = _SHORT_NAME.findall(plain)
+    whole = "".join(parts) == plain and len(set(parts)) == len(parts)
+    return parts if whole and "e" not in parts else []
+
+
 class Variables:
     def __init__(self, names: tuple[str, ...]) -> None:
         self.names = names
@@ -69,13 +80,6 @@ class Variables:
     def find(self, name: str) -> int | None:
         index = self.exact.get(name)
         return self._by_plain_spelling.get(_plain(name)) if index is None else index
-
-    def split(self, name: str) -> list[int]:
-        """The different one-letter variables that `xy` or `x1x2` runs together, if it does."""
-        plain = _plain(name)
-        parts = _SHORT_NAME.findall(plain)
-        indices = {index: None for part in parts if (index := self.find(part)) is not None}
-        return list(indices) if "".join(parts) == plain and len(indices) == len(parts) else []
 
     def unknown(self, name: str) -> str:
         name = name[:40]

@@ -78,6 +78,7 @@ class _Parser:
         self.depth = 0
         self.in_bars = False
         self.run_together: list[Node] = []  # all but the last variable of a name such as xy
+        self.was_run_together = False  # whether the latest power was of such a name
 
     def read(self) -> tuple[list[Node], list[Token]]:
         """The sides of the comparisons, and the signs between them."""
@@ -109,10 +110,9 @@ class _Parser:
         while True:
             if self.next.kind in ("*", "/"):
                 divided = self.take().kind == "/"
-                first = self.next
                 (divisors if divided else factors).append(self.signed())
-                if divided and first.kind == "name" and self.is_run_together(first):
-                    raise self.ambiguous_division(first)
+                if divided and self.was_run_together:
+                    raise self.ambiguous_division(self.last)
             elif self.factor_follows():
                 if divided:
                     raise self.ambiguous_division(self.next)
@@ -127,9 +127,6 @@ class _Parser:
     def factor_follows(self) -> bool:
         kind = self.next.kind
         return kind in ("name", "(", "√") or (kind == "|" and not self.in_bars)
-
-    def is_run_together(self, token: Token) -> bool:
-        return self.single(token.text) is None and names.function_named(token.text) is None
 
     def signed(self) -> Node:
         negative = False
@@ -154,6 +151,7 @@ class _Parser:
                 )
             node = folding.power(node, exponent)
         self.depth -= 1
+        self.was_run_together = bool(leading)
         return folding.multiply([*leading, node]) if leading else node
 
     def descend(self) -> None:
@@ -176,8 +174,10 @@ class _Parser:
                 return self.number(self.take())
             case "name":
                 return self.name(self.take())
-            case "(" | "|":
+            case "(":
                 return self.enclosed(self.take(), 1, 1)[0]
+            case "|":
+                return folding.call("abs", self.enclosed(self.take(), 1, 1))
             case "√":
                 return self.root(self.take())
         raise self.unexpected("a number, a variable or a bracket")
@@ -228,9 +228,10 @@ class _Parser:
             raise self.refuse(token, f"{unknown} Write them by name, with no index in brackets.")
         if self.next.kind == "(" and not self.next.gap:
             raise self.refuse(token, names.unknown_function(token.text))
-        if indices := self.variables.split(token.text):
-            self.run_together = [Variable(index) for index in indices[:-1]]
-            return Variable(indices[-1])
+        letters = [self.single(letter) for letter in names.letters(token.text)]
+        if letters and None not in letters:
+            *self.run_together, node = filter(None, letters)
+            return node
         raise self.refuse(token, self.variables.unknown(token.text))
 
     def enclosed(
