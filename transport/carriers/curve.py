@@ -1,0 +1,168 @@
+"""ZeroMQ over TCP: CURVE with an allow-list, and an explanation for each failed handshake."""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Callable
+from functools import partial
+from socket import gethostbyname
+from typing import TYPE_CHECKING, TypeAlias
+
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils import z85
+from zmq.utils.monitor import recv_monitor_message
+
+if TYPE_CHECKING:
+    from paretomesh.transport.carriers.zeromq import ZeroMQEndpoint
+
+Socket: TypeAlias = "zmq.Socket[bytes]"
+
+_DOMAIN = "paretomesh"
+_DEAD_CONNECTION_MS = 4000  # a peer that comes back at another IP address is found after this
+_RETRY_S = 1.0
+_FAILURES = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+_SAME_DEPLOYMENT = "Every folder must come from the same deployment."
+
+
+class _AllowList(ThreadAuthenticator):
+    """Admits the peers' keys only, and stamps each frame with its key's owner."""
+
+    def __init__(
+        self, context: "zmq.Context[Socket]", owners: dict[bytes, str], refused: Callable[[], None]
+    ) -> None:
+        super().__init__(context, log=logging.Logger("zap", logging.CRITICAL + 1))
+        self._owners = owners
+        self._refused = refused
+        self.configure_curve_callback(_DOMAIN, self)
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        if key not in self._owners:
+            self._refused()
+        return key in self._owners
+
+    def curve_user_id(self, client_public_key: bytes) -> str:
+        return self._owners[z85.encode(client_public_key)]  # type: ignore[no-untyped-call]
+
+
+class CurveGuard:
+    def __init__(
+        self,
+        context: "zmq.Context[Socket]",
+        endpoint: "ZeroMQEndpoint",
+        reconnect: Callable[[str], None],
+    ) -> None:
+        assert endpoint.secret_key, "TCP is never used without keys"
+        self._endpoint = endpoint
+        self._reconnect = reconnect
+        self._secret = endpoint.secret_key.encode()
+        self._loop = asyncio.get_running_loop()
+        self._monitors: dict[str | None, tuple[Socket, Socket]] = {}
+        self._serials = itertools.count()
+        self._retries: dict[str, asyncio.TimerHandle] = {}
+        owners = {key.encode(): peer for peer, key in endpoint.public_keys.items()}
+        complaint = (
+            "Refused a connection with a wrong key: it is not that of a neighbour or of the "
+            f"orchestrator. {_SAME_DEPLOYMENT}"
+        )
+        refused = partial(self._loop.call_soon_threadsafe, endpoint.warn, complaint)
+        self._allow_list = _AllowList(context, owners, refused)  # type: ignore[arg-type]
+        self._allow_list.start()
+
+    def listen(self, inbox: Socket) -> None:
+        assert self._endpoint.bind
+        inbox.set(zmq.CURVE_SERVER, 1)
+        inbox.set(zmq.CURVE_SECRETKEY, self._secret)
+        inbox.set(zmq.ZAP_DOMAIN, _DOMAIN.encode())
+        inbox.set(zmq.TCP_KEEPALIVE, 1)
+        self._watch(inbox, None)
+        host, port = self._endpoint.bind
+        inbox.bind(_url(inbox, _numeric(host), port))
+
+    def connect(self, outbox: Socket, peer: str) -> None:
+        outbox.set(zmq.CURVE_SECRETKEY, self._secret)
+        outbox.set(zmq.CURVE_PUBLICKEY, zmq.curve_public(self._secret))
+        outbox.set(zmq.CURVE_SERVERKEY, self._endpoint.public_keys[peer].encode())
+        outbox.set(zmq.TCP_MAXRT, _DEAD_CONNECTION_MS)
+        outbox.set(zmq.CONNECT_TIMEOUT, _DEAD_CONNECTION_MS)
+        self._watch(outbox, peer)
+        outbox.connect(_url(outbox, *self._endpoint.addresses[peer]))
+
+    def sender_of(self, frame: zmq.Frame) -> str:
+        try:
+            return str(frame.get("User-Id"))  # type: ignore[arg-type]
+        except zmq.ZMQError:
+            return self._endpoint.name  # only inproc, from this very endpoint, has no user
+
+    def stop(self) -> None:
+        for retry in self._retries.values():
+            retry.cancel()
+        for peer in list(self._monitors):
+            self._unwatch(peer)
+        self._allow_list.stop()
+
+    def _watch(self, socket: Socket, peer: str | None) -> None:
+        monitor = socket.get_monitor_socket(_FAILURES, f"inproc://monitor{next(self._serials)}")
+        self._monitors[peer] = socket, monitor
+        self._loop.add_reader(monitor.FD, self._read_failures, monitor, peer)
+        self._read_failures(monitor, peer)
+
+    def _unwatch(self, peer: str | None) -> None:
+        # libzmq blocks on a monitor that nobody reads, so the source is switched off first.
+        socket, monitor = self._monitors.pop(peer)
+        socket.disable_monitor()
+        self._loop.remove_reader(monitor.FD)
+        monitor.close()
+
+    def _read_failures(self, monitor: Socket, peer: str | None) -> None:
+        while not monitor.closed and monitor.poll(0):
+            failure = recv_monitor_message(monitor)
+            if complaint := self._explain(peer, failure["event"], failure["value"]):
+                self._endpoint.warn(complaint)
+            if peer and peer not in self._retries:
+                # After some failures libzmq never dials again, though the right peer may yet come.
+                self._retries[peer] = self._loop.call_later(_RETRY_S, self._redial, peer)
+
+    def _redial(self, peer: str) -> None:
+        del self._retries[peer]
+        self._unwatch(peer)
+        self._reconnect(peer)
+
+    def _explain(self, peer: str | None, event: int, detail: int) -> str | None:
+        wrong_key = detail == zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC
+        if peer is None:
+            if event != zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+                return None
+            if wrong_key:
+                return (
+                    "Refused a connection that has a wrong key for this folder, so it is from "
+                    f"another deployment. {_SAME_DEPLOYMENT}"
+                )
+            return "Refused a connection that does not use the zeromq transport with CURVE."
+        host, port = self._endpoint.addresses[peer]
+        who = f"{self._endpoint.labels[peer]} at {host}:{port}"
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            return f"{who} refused this folder's key. {_SAME_DEPLOYMENT}"
+        return (
+            f"The handshake with {who} failed. What listens there has another key (a folder from "
+            f"another deployment), uses another transport, or was just stopped. {_SAME_DEPLOYMENT}"
+        )
+
+
+def _numeric(host: str) -> str:
+    """libzmq resolves a name to connect to, but takes a name to bind to for an interface's."""
+    try:
+        return host if ":" in host else gethostbyname(host)
+    except OSError:
+        return host
+
+
+def _url(socket: Socket, host: str, port: int) -> str:
+    if ":" not in host:
+        return f"tcp://{host}:{port}"
+    socket.set(zmq.IPV6, 1)
+    return f"tcp://[{host}]:{port}"

@@ -1,0 +1,138 @@
+"""ZeroMQ: one PULL socket to receive on, and a PUSH socket for each peer.
+
+Plain sockets watched with `add_reader` are several times faster than `zmq.asyncio`, and cannot lose
+a message to a cancelled receive.
+"""
+
+import asyncio
+import errno
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import zmq
+
+from paretomesh.transport.carrier import Endpoint, Transport
+from paretomesh.transport.errors import InputError, TransportError
+
+if TYPE_CHECKING:
+    from paretomesh.transport.carriers.curve import CurveGuard
+
+_QUEUE_PACKETS = 64
+_LINGER_MS = 100
+_RECONNECT_MS = 20
+_PACKETS_PER_TURN = 64  # then timers and Ctrl-C get their turn
+_SELF = "inproc://self"
+_EVENTS, _POLLIN, _NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ZeroMQEndpoint(Endpoint):
+    """With `bind` the links are TCP under CURVE, with `socket_dir` Unix sockets, else inproc."""
+
+    deliver_from: Callable[[bytes, str], None]  # with the peer that CURVE vouches for
+    labels: Mapping[str, str]  # what users call each peer
+    socket_dir: str | None
+    secret_key: str | None
+    public_keys: Mapping[str, str]
+
+
+class ZeroMQTransport(Transport):
+    needs_addresses = True
+
+    def check_options(self, options: Mapping[str, Any]) -> None:
+        if options:
+            raise InputError(f"The zeromq transport has no options. Remove {', '.join(options)}.")
+
+    async def open(self, endpoint: Endpoint) -> None:
+        assert isinstance(endpoint, ZeroMQEndpoint)
+        self._endpoint = endpoint
+        self._loop = asyncio.get_running_loop()
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._context.set(zmq.MAX_SOCKETS, 3 * len(endpoint.peers) + 16)
+        self._context.setsockopt(zmq.LINGER, 0)
+        self._outboxes: dict[str, zmq.Socket[bytes]] = {}
+        self._guard: CurveGuard | None = None
+        try:
+            self._listen()
+            for peer in (endpoint.name, *endpoint.peers):
+                self._connect(peer)
+        except zmq.ZMQError as error:
+            self._release()
+            raise TransportError(self._explain(error)) from error
+        self._loop.add_reader(self._inbox.FD, self._drain)
+        self._loop.call_soon(self._drain)
+
+    def send(self, peer: str, frame: bytes) -> None:
+        try:  # noqa: SIM105 (contextlib.suppress is slower, on the hottest path)
+            self._outboxes[peer].send(frame, _NOBLOCK)
+        except zmq.Again:
+            pass  # the peer's queue is full; the link layer will send it again
+
+    async def close(self) -> None:
+        self._loop.remove_reader(self._inbox.FD)
+        for outbox in self._outboxes.values():
+            outbox.set(zmq.LINGER, _LINGER_MS)
+        self._release()
+
+    def _release(self) -> None:
+        if self._guard:
+            self._guard.stop()
+        self._context.destroy()
+
+    def _listen(self) -> None:
+        endpoint = self._endpoint
+        self._inbox = inbox = self._context.socket(zmq.PULL)
+        inbox.set(zmq.RCVHWM, _QUEUE_PACKETS)
+        inbox.set(zmq.MAXMSGSIZE, self.max_frame_bytes + 64)  # CURVE's own bytes count too
+        inbox.bind(_SELF)
+        if endpoint.bind:
+            from paretomesh.transport.carriers.curve import CurveGuard
+
+            self._guard = CurveGuard(self._context, endpoint, self._connect)
+            self._guard.listen(inbox)
+        elif endpoint.socket_dir:
+            inbox.bind(f"ipc://{endpoint.socket_dir}/{endpoint.name}")
+
+    def _connect(self, peer: str) -> None:
+        if peer in self._outboxes:
+            self._outboxes[peer].close()
+        self._outboxes[peer] = outbox = self._context.socket(zmq.PUSH)
+        outbox.set(zmq.SNDHWM, _QUEUE_PACKETS)
+        outbox.set(zmq.RECONNECT_IVL, _RECONNECT_MS)
+        outbox.set(zmq.RECONNECT_IVL_MAX, 25 * _RECONNECT_MS)
+        if peer == self._endpoint.name:
+            outbox.connect(_SELF)
+        elif self._guard:
+            self._guard.connect(outbox, peer)
+        else:
+            outbox.connect(f"ipc://{self._endpoint.socket_dir}/{peer}")
+
+    def _drain(self) -> None:
+        """The descriptor is edge-triggered: it fires again only after the socket was seen empty."""
+        inbox, endpoint = self._inbox, self._endpoint
+        for _ in range(_PACKETS_PER_TURN):
+            if inbox.closed or not inbox.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+                return
+            if self._guard:
+                frame = inbox.recv(_NOBLOCK, copy=False)
+                endpoint.deliver_from(frame.bytes, self._guard.sender_of(frame))
+            else:
+                endpoint.deliver(inbox.recv(_NOBLOCK))
+        self._loop.call_soon(self._drain)
+
+    def _explain(self, error: zmq.ZMQError) -> str:
+        host, port = self._endpoint.bind or ("", 0)
+        if error.errno == errno.EADDRINUSE:
+            return (
+                f"Port {port} on {host} is already in use: this folder was started twice, or "
+                "another program has taken the port. Stop that one, or deploy with other ports."
+            )
+        if error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV):
+            return (
+                f"Cannot listen on {host}:{port}: that is not an address of this machine. "
+                "Set `bind` in the hosts file to one that is, or to 0.0.0.0."
+            )
+        if error.errno == errno.EMFILE:
+            return "ZeroMQ ran out of file descriptors. Raise `ulimit -n`, or use --workers."
+        return f"ZeroMQ cannot open its sockets: {error}."

@@ -1,0 +1,187 @@
+"""A station joins its members' links to one carrier.
+
+Frames bound for the same station in the same turn of the event loop travel as one packet, so
+sockets and system calls grow with stations and not with edges.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from paretomesh.transport.carrier import Endpoint, Transport
+from paretomesh.transport.errors import ParetomeshError, TransportError
+from paretomesh.transport.faults import FaultInjector, Faults
+from paretomesh.transport.logs import Complaints, Logger
+from paretomesh.transport.seal import SEAL_OVERHEAD_BYTES, Seal
+from paretomesh.transport.wire import (
+    FRAME_OVERHEAD_BYTES,
+    PACKET_OVERHEAD_BYTES,
+    Frame,
+    Rejected,
+    Wire,
+)
+from paretomesh.transport.wiring import Secrets, StationConfig
+
+_OPEN_TIMEOUT_S = 30.0
+_CLOSE_TIMEOUT_S = 5.0
+
+
+class Station:
+    def __init__(
+        self, config: StationConfig, secrets: Secrets, carrier: Transport, log: Logger
+    ) -> None:
+        self.config = config
+        self.complaints = Complaints(log)
+        self._secrets = secrets
+        self._carrier = carrier
+        self._wire = Wire(bytes.fromhex(config.run_id))
+        self._seal = Seal(config.name, secrets.link_keys) if secrets.link_keys else None
+        self._packet_bytes = carrier.max_frame_bytes - (SEAL_OVERHEAD_BYTES if self._seal else 0)
+        self.max_body_bytes = self._packet_bytes - PACKET_OVERHEAD_BYTES - FRAME_OVERHEAD_BYTES
+        hosted = {name: peer.members for name, peer in config.peers.items()}
+        hosted[config.name] = config.members
+        self._station_of = {member: name for name, members in hosted.items() for member in members}
+        self._receivers: dict[int, Callable[[Frame], None]] = {}
+        self._outbox: list[Frame] = []
+        self._is_open = False
+        self._flush_due = False
+        self._loop = asyncio.get_running_loop()
+        #: Is given a fault of this program, so that it ends the run and does not stall it.
+        self.crashed: asyncio.Future[None] = self._loop.create_future()
+        self.post: Callable[[Frame], None] = self._post
+        if config.faults != Faults():
+            seed = f"{config.seed}/{config.name}"
+            self.post = FaultInjector(config.faults, seed, self._post, self._loop.call_later).post
+
+    def attach(self, member: int, receive: Callable[[Frame], None]) -> None:
+        self._receivers[member] = receive
+
+    async def open(self) -> None:
+        try:
+            async with asyncio.timeout(_OPEN_TIMEOUT_S):
+                await self._carrier.open(self._endpoint())
+        except ParetomeshError:
+            raise
+        except Exception as error:
+            cause = str(error) or f"no answer in {_OPEN_TIMEOUT_S:.0f} s"
+            raise TransportError(
+                f"The {self.config.transport} transport cannot be opened: {cause}."
+            ) from error
+        self._is_open = True
+
+    async def close(self) -> None:
+        if not self._is_open:
+            return
+        self._flush()
+        self._is_open = False
+        try:
+            async with asyncio.timeout(_CLOSE_TIMEOUT_S):
+                await self._carrier.close()
+        except Exception as error:
+            self.complaints.add(f"The transport did not close cleanly: {error!r}.")
+
+    def crash(self, error: Exception) -> None:
+        if not self.crashed.done():
+            self.crashed.set_exception(error)
+
+    def _endpoint(self) -> Endpoint:
+        config = self.config
+        common: dict[str, Any] = {
+            "team": config.run_id,
+            "name": config.name,
+            "peers": tuple(config.peers),
+            "deliver": self._receive,
+            "warn": self.complaints.add,
+            "bind": config.bind,
+            "addresses": {
+                name: peer.address for name, peer in config.peers.items() if peer.address
+            },
+            "options": config.options,
+        }
+        if config.transport != "zeromq":
+            return Endpoint(**common)
+        from paretomesh.transport.carriers.zeromq import ZeroMQEndpoint
+
+        return ZeroMQEndpoint(
+            **common,
+            deliver_from=self._receive,
+            labels={name: peer.label for name, peer in config.peers.items()},
+            socket_dir=config.socket_dir,
+            secret_key=self._secrets.secret_key,
+            public_keys={name: p.public_key for name, p in config.peers.items() if p.public_key},
+        )
+
+    def _post(self, frame: Frame) -> None:
+        self._outbox.append(frame)
+        if not self._flush_due:
+            self._flush_due = True
+            self._loop.call_soon(self._flush)
+
+    def _flush(self) -> None:
+        frames, self._outbox, self._flush_due = self._outbox, [], False
+        if not (frames and self._is_open):
+            return
+        by_station: dict[str, list[Frame]] = {}
+        if self.config.peers:
+            for frame in frames:
+                by_station.setdefault(self._station_of[frame[1]], []).append(frame)
+        else:
+            by_station[self.config.name] = frames
+        for station, batch in by_station.items():
+            for part in self._fitting(batch) if len(batch) > 1 else (batch,):
+                packet = self._wire.encode(part)
+                try:
+                    self._carrier.send(
+                        station, self._seal.close(station, packet) if self._seal else packet
+                    )
+                except Exception as error:
+                    self.complaints.add(f"The transport could not send: {error!r}.")
+
+    def _fitting(self, frames: list[Frame]) -> Iterator[list[Frame]]:
+        room = capacity = self._packet_bytes - PACKET_OVERHEAD_BYTES
+        if sum([len(frame[7]) for frame in frames]) + FRAME_OVERHEAD_BYTES * len(frames) <= room:
+            yield frames
+            return
+        start = 0
+        for end, frame in enumerate(frames):
+            size = len(frame[7]) + FRAME_OVERHEAD_BYTES
+            if size > room and end > start:
+                yield frames[start:end]
+                start, room = end, capacity
+            room -= size
+        yield frames[start:]
+
+    def _receive(self, packet: bytes, sender: str | None = None) -> None:
+        """`sender` is None where the carrier is private to the team, or packets are sealed."""
+        try:
+            if len(packet) > self._carrier.max_frame_bytes:
+                raise Rejected("it is oversize")
+            if self._seal:
+                packet, sender = self._seal.open(bytes(packet))
+            frames = self._wire.decode(packet)
+        except Rejected as reason:
+            self._complain(sender, reason)
+            return
+        # Answers leave together once the packet is dealt with, without a turn of the loop.
+        was_due, self._flush_due = self._flush_due, True
+        receivers = self._receivers
+        for frame in frames:
+            try:
+                if sender and self._station_of.get(frame[0]) != sender:
+                    raise Rejected("it claims to be from another member of the team")
+                receive = receivers.get(frame[1])
+                if receive is not None:
+                    receive(frame)
+                elif frame[1] not in self.config.members:
+                    raise Rejected("it is meant for another member of the team")
+            except Rejected as reason:
+                self._complain(sender or self._station_of.get(frame[0]), reason)
+            except Exception as error:
+                self.crash(error)
+        if not was_due:
+            self._flush()
+
+    def _complain(self, sender: str | None, reason: Rejected) -> None:
+        peer = self.config.peers.get(sender or "")
+        origin = f" from {peer.label}" if peer else ""
+        self.complaints.add(f"Dropped a message{origin}: {reason}.")

@@ -1,0 +1,169 @@
+"""Who is where: each station's peers, addresses and keys.
+
+A station is one attachment to the network. It hosts one member (an agent or the orchestrator), or
+many that then share its sockets.
+"""
+
+import random
+import secrets
+import socket
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from msgspec import Struct
+
+from paretomesh.transport.errors import TransportError
+from paretomesh.transport.faults import Faults
+from paretomesh.transport.wire import ORCHESTRATOR
+
+LOOPBACK = "127.0.0.1"
+_PORTS = range(20_000, 32_000)  # below those that Linux lends to outgoing connections
+
+
+class Address(Struct, frozen=True):
+    """Peers dial `host`:`port`. The station itself listens on `bind_host`:`bind_port`."""
+
+    host: str
+    port: int
+    bind_host: str
+    bind_port: int
+
+
+class PeerStation(Struct, frozen=True):
+    label: str  # what users call it
+    members: tuple[int, ...]
+    address: tuple[str, int] | None = None
+    public_key: str | None = None
+
+
+class StationConfig(Struct, frozen=True, kw_only=True):
+    run_id: str  # 16 hex digits, shared by a deployment or a launch
+    name: str
+    members: tuple[int, ...]
+    peers: dict[str, PeerStation]
+    transport: str
+    options: dict[str, Any] = {}
+    bind: tuple[str, int] | None = None
+    socket_dir: str | None = None
+    public_key: str | None = None
+    faults: Faults = Faults()
+    seed: int = 0
+
+
+class Secrets(Struct, frozen=True):
+    """A CURVE secret key for ZeroMQ over TCP, or one key per peer for other carriers."""
+
+    secret_key: str | None = None
+    link_keys: dict[str, str] | None = None
+
+    def __repr__(self) -> str:
+        return "Secrets(...)"
+
+
+def station_name(members: Sequence[int]) -> str:
+    return "hub" if ORCHESTRATOR in members else f"a{members[0]}"
+
+
+def one_station_each(agents: int) -> list[tuple[int, ...]]:
+    return [(ORCHESTRATOR,), *((index,) for index in range(agents))]
+
+
+def wire_stations(
+    groups: Sequence[tuple[int, ...]],
+    edges: Iterable[tuple[int, int]],
+    agents: Sequence[str],
+    *,
+    transport: str,
+    options: Mapping[str, Any] | None = None,
+    addresses: Sequence[Address] | None = None,
+    socket_dir: str | None = None,
+    faults: Faults | None = None,
+    seed: int = 0,
+) -> list[tuple[StationConfig, Secrets]]:
+    """A station for each group of members, with fresh keys. `addresses` follows `groups`."""
+    names = [station_name(group) for group in groups]
+    neighbours = _adjacent_groups(groups, edges)
+    curve = transport == "zeromq" and addresses is not None
+    pairs = [_curve_pair() if curve else (None, None) for _ in groups]
+    sealed = transport not in ("zeromq", "memory")
+    link_keys = {
+        (a, b): secrets.token_hex(32) for a, bs in enumerate(neighbours) for b in bs if a < b
+    }
+    described = [
+        PeerStation(
+            _label(group, agents),
+            group,
+            (addresses[i].host, addresses[i].port) if addresses else None,
+            pairs[i][0],
+        )
+        for i, group in enumerate(groups)
+    ]
+    run_id = secrets.token_hex(8)
+    return [
+        (
+            StationConfig(
+                run_id=run_id,
+                name=names[i],
+                members=group,
+                peers={names[j]: described[j] for j in neighbours[i]},
+                transport=transport,
+                options=dict(options or {}),
+                bind=(addresses[i].bind_host, addresses[i].bind_port) if addresses else None,
+                socket_dir=socket_dir,
+                public_key=pairs[i][0],
+                faults=faults or Faults(),
+                seed=seed,
+            ),
+            Secrets(
+                pairs[i][1],
+                {names[j]: link_keys[min(i, j), max(i, j)] for j in neighbours[i]}
+                if sealed
+                else None,
+            ),
+        )
+        for i, group in enumerate(groups)
+    ]
+
+
+def free_addresses(count: int, host: str = LOOPBACK) -> list[Address]:
+    """Ports of this machine that are free now for both TCP and UDP."""
+    found = []
+    for port in random.SystemRandom().sample(_PORTS, len(_PORTS)):
+        if all(_is_free(host, port, kind) for kind in (socket.SOCK_STREAM, socket.SOCK_DGRAM)):
+            found.append(Address(host, port, host, port))
+        if len(found) == count:
+            return found
+    raise TransportError(f"{host} has fewer than {count} free ports. Check that it is up.")
+
+
+def _is_free(host: str, port: int, kind: int) -> bool:
+    with socket.socket(socket.AF_INET, kind) as trial:
+        try:
+            trial.bind((host, port))
+        except OSError:
+            return False
+    return True
+
+
+def _adjacent_groups(
+    groups: Sequence[tuple[int, ...]], edges: Iterable[tuple[int, int]]
+) -> list[list[int]]:
+    group_of = {member: i for i, group in enumerate(groups) for member in group}
+    adjacent: list[set[int]] = [set() for _ in groups]
+    for a, b in (*edges, *((ORCHESTRATOR, member) for member in group_of)):
+        adjacent[group_of[a]].add(group_of[b])
+        adjacent[group_of[b]].add(group_of[a])
+    return [sorted(others - {i}) for i, others in enumerate(adjacent)]
+
+
+def _label(group: tuple[int, ...], agents: Sequence[str]) -> str:
+    if ORCHESTRATOR in group:
+        return "the orchestrator"
+    return f"agent {agents[group[0]]!r}" + (" and its worker" if len(group) > 1 else "")
+
+
+def _curve_pair() -> tuple[str, str]:
+    import zmq
+
+    public, secret = zmq.curve_keypair()
+    return public.decode(), secret.decode()
