@@ -1,1 +1,132 @@
-"""The public Python API."""
+"""The functions that run a scenario."""
+
+import dataclasses
+from collections.abc import Coroutine, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias, TypedDict, Unpack
+
+from numpy.typing import ArrayLike
+
+from paretomesh.control import Control
+from paretomesh.orchestrator.folder import RunFolder
+from paretomesh.orchestrator.portable import transport_name
+from paretomesh.result import Result
+from paretomesh.running import carry_out, choose_launch, new_job, resumed_job, wait_for
+from paretomesh.scenarios.loading import load
+from paretomesh.scenarios.prepare import prepare
+from paretomesh.scenarios.scenario import Scenario
+from paretomesh.transport.errors import InputError
+from paretomesh.transport.registry import TransportChoice
+
+Source: TypeAlias = Scenario | str | Path
+Between: TypeAlias = Sequence[str | Sequence[str]]
+_OVERRIDES = ("method", "rounds", "step", "tolerance", "barrier_every")
+
+
+class Options(TypedDict, total=False):
+    """What `run` and `sweep` take. Each is the command-line option of the same name."""
+
+    mode: str
+    workers: int | None
+    transport: TransportChoice | None
+    transport_options: Mapping[str, Any] | None
+    method: str | None
+    rounds: int | None
+    step: float | None
+    tolerance: float | None
+    barrier_every: int | None
+    reference: bool
+    out: str | Path | None  # without it, nothing is written
+    checkpoint_every: float | None
+    follow: bool
+    control: Control | None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a run. `result` holds what was reached."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(f"stopped after {result.rounds} rounds; .result holds what was reached")
+        self.result = result
+
+
+def run(scenario: Source, **options: Unpack[Options]) -> Result:
+    """Find one Pareto point. Raises InputError for bad input; how the run went is in the Result."""
+    control = options["control"] = options.get("control") or Control()
+    return _wait(run_async(scenario, **options), control)
+
+
+async def run_async(scenario: Source, **options: Unpack[Options]) -> Result:
+    """`run`, on the caller's event loop."""
+    return await _start(scenario, {}, options)
+
+
+def sweep(
+    scenario: Source,
+    *,
+    priorities: str | Path | ArrayLike | None = None,
+    points: int | None = None,
+    between: Between | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Find many Pareto points: one per row of `priorities`, or `points` spread over the front."""
+    control = options["control"] = options.get("control") or Control()
+    running = sweep_async(
+        scenario, priorities=priorities, points=points, between=between, **options
+    )
+    return _wait(running, control)
+
+
+async def sweep_async(
+    scenario: Source,
+    *,
+    priorities: str | Path | ArrayLike | None = None,
+    points: int | None = None,
+    between: Between | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """`sweep`, on the caller's event loop."""
+    settings = {"sweep": True, "priorities": priorities, "points": points, "between": between}
+    return await _start(scenario, settings, options)
+
+
+def resume(run_dir: str | Path, *, control: Control | None = None) -> Result:
+    """Continue a run that was interrupted, killed or failed. A finished one is just read back."""
+    folder = RunFolder.existing(Path(run_dir))
+    if folder.is_finished:
+        return Result.load(run_dir)
+    control = control or Control()
+    return _wait(carry_out(resumed_job(folder), control), control)
+
+
+async def _start(source: Source, settings: dict[str, Any], options: Options) -> Result:
+    if unknown := options.keys() - Options.__annotations__.keys():
+        raise InputError(
+            f"There is no option {min(unknown)!r}. Choose from: {', '.join(Options.__annotations__)}."
+        )
+    transport, out = options.get("transport"), options.get("out")
+    overrides: dict[str, Any] = {name: options.get(name) for name in _OVERRIDES}
+    team = prepare(
+        source if isinstance(source, Scenario) else load(source),
+        transport=transport_name(transport)[0] if transport else None,
+        **settings,
+        **overrides,
+    )
+    launch = choose_launch(
+        options.get("mode"),
+        options.get("workers"),
+        options.get("checkpoint_every"),
+        follow=bool(options.get("follow")),
+        reference=bool(options.get("reference")),
+    )
+    job = new_job(team, launch, transport, options.get("transport_options"))
+    if out is not None:
+        job = dataclasses.replace(job, folder=RunFolder.create(Path(out), team.plan.name))
+    return await carry_out(job, options.get("control") or Control(), team.warnings)
+
+
+def _wait(running: Coroutine[Any, Any, Result], control: Control) -> Result:
+    result, interrupted = wait_for(running, control)
+    if interrupted:
+        raise Interrupted(result)
+    return result

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from paretomesh.orchestrator.survey import Status
+from paretomesh.orchestrator.survey import Status, Verdict
 from paretomesh.scenarios.team import Change, TeamPlan
 from paretomesh.transport.codec import Array
 
@@ -64,3 +64,19 @@ class RunRecord(Struct, kw_only=True):
     points: list[Point]  # may be short or empty if the run failed or was interrupted
     changes: list[Change]  # those that took effect: scheduled, live, and lost agents
     warnings: list[str]
+
+
+_WORST_FIRST = ("failed", "diverged", "infeasible", "round-limit", "completed", "converged")
+
+
+def overall(points: list[Point]) -> Verdict:
+    """A run is as good as its worst point."""
+    worst = min(points, key=lambda point: _WORST_FIRST.index(point.status))
+    if len(points) == 1:
+        return Verdict(worst.status, worst.message)
+    alike = [(n, p) for n, p in enumerate(points, 1) if p.status == worst.status and p.message]
+    if not alike:
+        return Verdict(worst.status)
+    number, worst = alike[0]
+    others = f" (and {len(alike) - 1} more of the {len(points)})" if len(alike) > 1 else ""
+    return Verdict(worst.status, f"Setting {number}{others}: {worst.message}")

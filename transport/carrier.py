@@ -23,7 +23,7 @@ class Endpoint:
 
 
 class Transport(ABC):
-    """Moves frames between endpoints. It may lose, repeat or reorder them, but not cut or join them.
+    """Moves frames between endpoints. It may lose, repeat or reorder them, but keeps each whole.
 
     Each endpoint gets an instance of its own.
     """

@@ -92,10 +92,16 @@ class Link:
         self._saw_loss_until = self._hurried_until = -1.0
         self._round_trip_s = 0.0
 
-    def reset(self, epoch: int, peers: Iterable[int] | None = None) -> None:
-        """Forget all that is under way. Frames of other epochs are ignored from now on."""
+    def reset(self, epoch: int, peers: list[int] | None = None) -> None:
+        """Forget all that is under way. Frames of other epochs are ignored from now on.
+
+        With `peers`, only those stay, and the time that each has been silent still counts.
+        """
         self.epoch = epoch
-        self._peers = {index: _Peer(index) for index in (self._peers if peers is None else peers)}
+        before = self._peers
+        self._peers = {index: _Peer(index) for index in (before if peers is None else peers)}
+        for index in peers or ():
+            self._peers[index].silent_s = before[index].silent_s
 
     def silence_s(self, peer: int) -> float:
         return self._peers[peer].silent_s

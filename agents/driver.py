@@ -1,0 +1,132 @@
+"""The coroutine that is an agent. The same one runs in every mode and on every transport."""
+
+import asyncio
+import contextlib
+import queue
+import secrets
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from paretomesh.agents.checkpoints import Store
+from paretomesh.agents.machine import AgentMachine, Outcome
+from paretomesh.agents.optimizer import Optimizer
+from paretomesh.agents.session import Ending
+from paretomesh.agents.spec import AgentSpec
+from paretomesh.transport.logs import Logger
+from paretomesh.transport.station import Station
+from paretomesh.transport.ticker import Ticker
+
+_Job = Callable[[], Outcome]
+_SLOW_JOB_S = 0.25
+
+
+class RunningAgent:
+    def __init__(
+        self,
+        spec: AgentSpec,
+        station: Station,
+        store: Store | None,
+        log: Logger,
+        timeout_s: float,
+        wait_s: float,
+    ) -> None:
+        self.machine = AgentMachine(
+            Optimizer(spec, store),
+            station.post,
+            log.bind(agent=spec.name),
+            incarnation=secrets.randbits(62) + 1,
+            max_body_bytes=station.max_body_bytes,
+            timeout_s=timeout_s,
+            wait_s=wait_s,
+        )
+        self._station = station
+        self._loop = asyncio.get_running_loop()
+        self._alone = len(station.config.members) == 1
+        self._asleep: asyncio.Future[None] | None = None
+        self._thread: _JobThread | None = None
+        self._is_slow = False
+        self.machine.wake = self._wake
+        station.attach(spec.index, self.machine.link.receive)
+
+    async def run(self) -> Ending:
+        ticker = Ticker(self._tick, self._station.crash)
+        self.machine.link.hurry = ticker.hurry
+        try:
+            with np.errstate(all="ignore"):  # an overflow is found and reported as a blow-up
+                return await self._work()
+        finally:
+            ticker.stop()
+            if self._thread:
+                self._thread.stop()
+
+    async def _work(self) -> Ending:
+        machine, loop = self.machine, self._loop
+        session, optimizer = machine.session, machine.optimizer
+        while not session.ending:
+            job = machine.next_job()
+            if job is None:
+                self._asleep = loop.create_future()
+                await self._asleep
+            elif optimizer.may_block or self._is_slow:
+                await self._run_aside(job)
+            else:
+                try:
+                    outcome: Outcome = job()
+                except Exception as error:
+                    outcome = error
+                machine.finish_job(outcome)
+                if not optimizer.neighbours:
+                    await asyncio.sleep(0)  # with nobody to wait for, it would never yield
+        return session.ending
+
+    async def _run_aside(self, job: _Job) -> None:
+        """In a thread, so that a slow objective does not make its agent look dead."""
+        self._thread = self._thread or _JobThread(self._loop)
+        outcome = self._thread.submit(job)
+        outcome.add_done_callback(lambda _: self._wake())
+        while not (outcome.done() or self.machine.session.ending):
+            self._asleep = self._loop.create_future()
+            await self._asleep
+        if outcome.done():
+            self.machine.finish_job(outcome.result())
+
+    def _tick(self, elapsed_s: float) -> float:
+        # A late tick means that a round held up the loop, whatever the objective's kind.
+        self._is_slow |= self._alone and self.machine.round > 0 and elapsed_s > 2 * _SLOW_JOB_S
+        return self.machine.tick(elapsed_s)
+
+    def _wake(self) -> None:
+        asleep, self._asleep = self._asleep, None
+        if asleep and not asleep.done():
+            asleep.set_result(None)
+
+
+class _JobThread:
+    """A daemon, unlike an executor's threads: an objective that never returns cannot block exit."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._jobs: queue.SimpleQueue[tuple[_Job, asyncio.Future[Outcome]] | None]
+        self._jobs = queue.SimpleQueue()
+        threading.Thread(target=self._serve, name="paretomesh-objective", daemon=True).start()
+
+    def submit(self, job: _Job) -> asyncio.Future[Outcome]:
+        outcome: asyncio.Future[Outcome] = self._loop.create_future()
+        self._jobs.put((job, outcome))
+        return outcome
+
+    def stop(self) -> None:
+        self._jobs.put(None)
+
+    def _serve(self) -> None:
+        while task := self._jobs.get():
+            job, future = task
+            try:
+                with np.errstate(all="ignore"):
+                    outcome = job()
+            except BaseException as error:  # sys.exit() in an objective is a failure like any other
+                outcome = error
+            with contextlib.suppress(RuntimeError):  # the loop has closed: nobody is waiting
+                self._loop.call_soon_threadsafe(future.set_result, outcome)

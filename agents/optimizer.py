@@ -1,0 +1,242 @@
+"""One agent's numbers: its state, one round's update, and its answer to each command."""
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from paretomesh.agents import protocol as say
+from paretomesh.agents.checkpoints import Store
+from paretomesh.agents.methods import build_method
+from paretomesh.agents.methods.base import Method, Place
+from paretomesh.agents.objectives.spec import Formula, Quadratic
+from paretomesh.agents.priorities import agree, pay_in, restricted
+from paretomesh.agents.problem import LocalProblem, build_problem
+from paretomesh.agents.spec import AgentSpec
+from paretomesh.transport.codec import FLOAT, Array, Arrays, pack, unpack
+from paretomesh.transport.errors import ParetomeshError
+from paretomesh.transport.wire import Rejected
+
+BLOW_UP = 1e150  # its square is still finite
+# The top byte of a float64 holds its sign and the top of its exponent. Below 0x5F it is far from
+# BLOW_UP, which shows a whole array to be sound without a call to numpy.
+_SOUND_TOP_BYTES = bytes(byte for byte in range(256) if byte & 0x7F < 0x5F)
+
+
+def is_sound(numbers: bytes) -> bool:
+    if not numbers[7::8].translate(None, _SOUND_TOP_BYTES):
+        return True
+    return bool((np.abs(np.frombuffer(numbers, FLOAT)) <= BLOW_UP).all())
+
+
+class AgentState(Struct):
+    """All that a checkpoint needs. Every array has the setting as its first axis."""
+
+    round: int
+    origin: int  # the round from which the method counts
+    present: list[int]
+    stated: Array  # this agent's preference, over the whole team
+    priorities: Array  # wⁱ, over those present
+    debt: Array | None  # see pay_in
+    method: Arrays
+    x_sum: Array  # for the running average (17)
+    blown_up: dict[int, tuple[int, str]]
+
+
+class Optimizer:
+    def __init__(self, spec: AgentSpec, store: Store | None) -> None:
+        self.spec = spec
+        self.state: AgentState | None = None
+        self.neighbours = spec.neighbours
+        self.outgoing = b""  # the coming round's message
+        self.may_block = not isinstance(spec.objective, Formula | Quadratic)
+        self._store = store
+        self._problem: LocalProblem | None = None
+        self._method: Method
+        self._priority_step = spec.algorithm.priority_step
+
+    def step(self, messages: list[bytes]) -> bool:
+        """One round, from the neighbours' messages. Returns whether a setting has just blown up."""
+        state, method, split = self.state, self._method, self._row_bytes
+        assert state
+        own = state.priorities
+        inbox = np.ndarray(self._inbox_shape, FLOAT, b"".join([body[split:] for body in messages]))
+        updated = method.update(state.method, own, inbox, state.round - state.origin)
+        state.round += 1
+        message = method.message(updated).tobytes()
+        alarm = False
+        if not is_sound(message):
+            updated, alarm = self._contain(state, updated)
+            message = method.message(updated).tobytes()
+        state.method = updated
+        state.x_sum += updated["x"]
+        rows = np.ndarray(self._rows_shape, FLOAT, b"".join([body[:split] for body in messages]))
+        own = agree(own, rows, self._priority_step)
+        if state.debt is not None:
+            own, debt = pay_in(own, state.debt)
+            state.debt = debt if debt.any() else None
+        state.priorities = own
+        self.outgoing = own.tobytes() + message
+        return alarm
+
+    def check(self, command: say.Command) -> None:
+        """Raises Rejected for a command that cannot be carried out as it stands."""
+        n, m = len(self.spec.team), len(self.spec.variables)
+        settings = len(self.state.stated) if self.state else 0
+        match command:
+            case say.Prepare() | say.Restore() | say.Halt():
+                fits = True
+            case say.Begin(first, end, None):
+                fits = 0 <= first < end <= len(self.spec.priorities)
+            case say.Begin(first, end, rows):
+                fits = end > first and are_priorities(rows, (end - first, n))
+            case say.Evaluate(x, x_average):
+                fits = x.shape == x_average.shape == (settings, m) and is_sound(x.tobytes())
+            case say.Keep(kept):
+                fits = bool(kept) and all(0 <= setting < settings for setting in kept)
+            case say.Prefer(agent, priorities):
+                fits = settings > 0 and 0 <= agent < n and are_priorities(priorities, (n,))
+            case say.Regroup(present):
+                fits = settings > 0 and self.spec.index in present and set(present) <= set(range(n))
+            case _:
+                fits = settings > 0
+        if not fits:
+            raise Rejected("it holds non-finite or misshapen arrays")
+
+    def obey(self, command: say.Command) -> say.Reply:
+        match command:
+            case say.Prepare():
+                return self._prepare(command)
+            case say.Begin(first, end, rows):
+                return self._begin(self.spec.priorities[first:end] if rows is None else rows)
+            case say.Restore(checkpoint):
+                return self._restore(checkpoint)
+        state, problem = self.state, self._problem
+        assert state and problem
+        match command:
+            case say.Save(checkpoint, keep) if self._store:
+                self._store.save(checkpoint, pack(state), keep)
+            case say.Report():
+                return self._report(state)
+            case say.Evaluate(x, x_average):
+                values = {"value": problem.value(x), "value_average": problem.value(x_average)}
+                return say.Reply(arrays=values | {"violation": problem.violation(x)})
+            case say.Question(question, arrays):
+                answer = self._method.probe(state.method, state.priorities, question, arrays)
+                return say.Reply(figures=answer)
+            case say.Keep(settings):
+                self._adopt(_only(state, settings))
+            case say.Prefer():
+                return self._prefer(state, command)
+            case say.Regroup(present):
+                return self._regroup(state, present)
+        return say.Reply()
+
+    def _prepare(self, command: say.Prepare) -> say.Reply:
+        spec = self.spec
+        if command != say.Prepare(spec.algorithm, len(spec.team), len(spec.variables)):
+            raise ParetomeshError(
+                "its algorithm, team or variables differ from the orchestrator's. "
+                "Deploy the scenario again, and hand out all the new folders."
+            )
+        self._problem = self._problem or build_problem(spec)
+        self.may_block = self._problem.may_block
+        return say.Reply()
+
+    def _begin(self, rows: Array) -> say.Reply:
+        x = np.tile(self.spec.start, (len(rows), 1))
+        everyone = list(range(len(self.spec.team)))
+        self._place(everyone)
+        method = self._method.start(x, rows)
+        self._adopt(AgentState(0, 0, everyone, rows, rows, None, method, np.zeros_like(x), {}))
+        return say.Reply(arrays={"stated": rows, "start": self.spec.start})
+
+    def _restore(self, checkpoint: int) -> say.Reply:
+        data = self._store.load(checkpoint) if self._store else None
+        if data is None:
+            return say.Reply(number=0)
+        state = unpack(data, AgentState)
+        self._place(state.present)
+        self._adopt(state)
+        return say.Reply(number=1)
+
+    def _report(self, state: AgentState) -> say.Reply:
+        x = state.method["x"]
+        average = state.x_sum / state.round if state.round else x
+        return say.Reply(
+            arrays={"x": x, "x_average": average, "priorities": state.priorities},
+            figures=self._method.figures(state.method, state.priorities),
+            notes=state.blown_up,
+        )
+
+    def _prefer(self, state: AgentState, change: say.Prefer) -> say.Reply:
+        if self.spec.algorithm.step_decay:
+            state.origin = state.round  # a step that has decayed to nothing could not follow
+        if change.agent == self.spec.index:
+            stated = np.tile(change.priorities, (len(state.stated), 1))
+            debt = restricted(stated, state.present) - restricted(state.stated, state.present)
+            owed = debt if state.debt is None else debt + state.debt
+            state.priorities, state.debt = pay_in(state.priorities, owed)
+            state.stated = stated
+            self._adopt(state)
+        return say.Reply(arrays={"stated": restricted(state.stated, state.present)})
+
+    def _regroup(self, state: AgentState, present: list[int]) -> say.Reply:
+        """The leaver takes its share of the team's sums along, so agreement starts afresh."""
+        self._place(present)
+        state.present, state.origin, state.debt = present, state.round, None
+        state.priorities = restricted(state.stated, present)
+        state.method = self._method.start(state.method["x"], state.priorities)
+        self._adopt(state)
+        return say.Reply(arrays={"stated": state.priorities})
+
+    def _place(self, present: list[int]) -> None:
+        assert self._problem
+        column = {agent: position for position, agent in enumerate(present)}
+        self.neighbours = tuple(agent for agent in self.spec.neighbours if agent in column)
+        columns = tuple(column[agent] for agent in self.neighbours)
+        place = Place(column[self.spec.index], len(present), columns)
+        self._method = build_method(self.spec, self._problem, place)
+
+    def _adopt(self, state: AgentState) -> None:
+        message = self._method.message(state.method)
+        if not is_sound(message.tobytes()):
+            setting = int(np.argmin((np.abs(message) <= BLOW_UP).all(axis=1)))
+            raise ParetomeshError(f"it cannot start. {self._method.explain(state.method, setting)}")
+        self._row_bytes = state.priorities.nbytes
+        self._rows_shape = (len(self.neighbours), *state.priorities.shape)
+        self._inbox_shape = (len(self.neighbours), *message.shape)
+        self.outgoing = state.priorities.tobytes() + message.tobytes()
+        self.state = state
+
+    def _contain(self, state: AgentState, updated: Arrays) -> tuple[Arrays, bool]:
+        """A setting that blows up keeps its last sound state, so the others can go on."""
+        sound = (np.abs(self._method.message(updated)) <= BLOW_UP).all(axis=1)
+        fresh = [
+            int(setting) for setting in np.flatnonzero(~sound) if setting not in state.blown_up
+        ]
+        for setting in fresh:
+            state.blown_up[setting] = state.round, self._method.explain(state.method, setting)
+        contained = {name: values.copy() for name, values in updated.items()}
+        for name, values in contained.items():
+            values[~sound] = state.method[name][~sound]
+        return contained, bool(fresh)
+
+
+def are_priorities(rows: Array | None, shape: tuple[int, ...]) -> bool:
+    if rows is None or rows.shape != shape or not ((rows > 0) & (rows <= 1)).all():
+        return False
+    return bool(np.allclose(rows.sum(axis=-1), 1))
+
+
+def _only(state: AgentState, settings: list[int]) -> AgentState:
+    return msgspec.structs.replace(
+        state,
+        stated=state.stated[settings],
+        priorities=state.priorities[settings],
+        debt=None if state.debt is None else state.debt[settings],
+        method={name: values[settings] for name, values in state.method.items()},
+        x_sum=state.x_sum[settings],
+        blown_up={
+            new: state.blown_up[old] for new, old in enumerate(settings) if old in state.blown_up
+        },
+    )

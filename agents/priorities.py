@@ -1,0 +1,31 @@
+"""Agreeing on priorities: rule (3), and changes of mind."""
+
+import numpy as np
+
+from paretomesh.transport.codec import Array
+
+
+def agree(own: Array, neighbours: Array, priority_step: float) -> Array:
+    """Rule (3): wⁱ + c Σⱼ (wʲ − wⁱ), for rows (settings, n) and (neighbours, settings, n)."""
+    pull: Array = np.add.reduce(neighbours - own)
+    pull *= priority_step
+    pull += own
+    return pull
+
+
+def pay_in(own: Array, debt: Array) -> tuple[Array, Array]:
+    """Move as much of `debt` into the row as leaves each entry at least half its size.
+
+    When an agent's stated preference goes from p to p', adding p' − p to its row moves the team's
+    mean to where it belongs. Added at once it could make entries negative, so it is kept as a debt
+    and paid in as rule (3) refills the row. No method ever sees a row that is not positive.
+    """
+    share = 1 / np.maximum(1.0, (-2 * debt / own).max(axis=1, keepdims=True))
+    payment = share * debt
+    return own + payment, debt - payment
+
+
+def restricted(rows: Array, present: list[int]) -> Array:
+    """The priorities for these agents alone, rescaled to sum to 1."""
+    kept: Array = np.ascontiguousarray(rows[:, present])
+    return kept / kept.sum(axis=1, keepdims=True)

@@ -1,0 +1,5 @@
+import sys
+
+from paretomesh.cli import main
+
+sys.exit(main())

@@ -1,0 +1,127 @@
+"""The commands and their options."""
+
+import argparse
+from pathlib import Path
+from typing import Any, TypeAlias
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+_EPILOG = """\
+SCENARIO is a TOML file, or the name of a bundled one. Start with:
+  paretomesh run paper-1
+
+exit codes: 0 converged or completed, 2 bad input, 3 no answer to trust, 4 failed, 130 interrupted"""
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"paretomesh {version('paretomesh')}")
+        parser.exit()
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="paretomesh",
+        description="Decentralized multi-objective optimization.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    _add_runs(commands)
+    _add_scenario_tools(commands)
+    _add_run_folder_tools(commands)
+    return parser
+
+
+def add_command(commands: Commands, name: str, target: str, help: str) -> argparse.ArgumentParser:
+    """`target` is `module:function` in this package."""
+    parser = commands.add_parser(name, help=help, description=help, allow_abbrev=False)
+    parser.set_defaults(command=target)
+    return parser
+
+
+def add_scenario_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scenario", metavar="SCENARIO", help="a TOML file, or a bundled scenario's name")
+    add("--method", metavar="NAME", help="priority-gradient (the paper's), nids or admm")
+    add("--rounds", type=int, metavar="N", help="the most rounds")
+    add("--step", type=float, metavar="A", help="the gradient step, for every agent")
+    add("--tolerance", type=float, metavar="T", help="stop once converged to this")
+    add("--barrier-every", type=int, metavar="N", help="release N rounds at a time")
+    add("--transport", metavar="NAME", help="zeromq (default), memory, zenoh, mqtt, ros2, your own")
+    add("--broker", metavar="HOST:PORT", help="the MQTT broker")
+
+
+def add_sweep_options(parser: argparse.ArgumentParser) -> None:
+    settings = parser.add_mutually_exclusive_group()
+    settings.add_argument("--priorities", type=Path, metavar="TABLE", help="a point per setting")
+    settings.add_argument("--points", type=int, metavar="N", help="N points spread over the front")
+    parser.add_argument(
+        "--between",
+        nargs=2,
+        metavar=("A", "B"),
+        help="trade off only these two agents, or groups of names joined by commas",
+    )
+
+
+def add_output_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--json", action="store_true", help="print result.json instead of a summary")
+    add("--per-agent", action="store_true", help="also give each agent's own values")
+
+
+def add_run_folder_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, metavar="DIR", help="the run folder (default: runs/NAME-TIMESTAMP)")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="default 2; 0 for no checkpoints")
+
+
+def add_follow_option(parser: argparse.ArgumentParser) -> None:
+    help = "once at rest, stay and follow `paretomesh prefer` until stopped"
+    parser.add_argument("--follow", action="store_true", help=help)
+
+
+def _add_runs(commands: Commands) -> None:
+    run = add_command(commands, "run", "runs:run", "find one Pareto point")
+    sweep = add_command(commands, "sweep", "runs:run", "find many points of the Pareto front")
+    run.set_defaults(sweep=False)
+    sweep.set_defaults(sweep=True, follow=False)
+    add_sweep_options(sweep)
+    for parser in (run, sweep):
+        add_scenario_options(parser)
+        add = parser.add_argument
+        add("--mode", choices=("coroutines", "processes", "ray"), help="default: coroutines")
+        add("--workers", type=int, metavar="N", help="spread the agents over N processes")
+        add("--reference", action="store_true", help="compare with a central solve")
+        add_output_options(parser)
+        add_run_folder_options(parser)
+    add_follow_option(run)
+
+
+def _add_scenario_tools(commands: Commands) -> None:
+    check = add_command(commands, "check", "scenarios:check", "validate and explain a scenario")
+    add_scenario_options(check)
+    check.add_argument("--json", action="store_true", help="print the findings as JSON")
+    init = add_command(
+        commands, "init", "scenarios:init", "write a commented scenario to start from"
+    )
+    init.add_argument("file", nargs="?", type=Path, default=Path("scenario.toml"), metavar="FILE")
+    init.add_argument("--graph", type=Path, help="make an agent for each node of this graph file")
+    examples = add_command(commands, "examples", "scenarios:examples", "list the bundled scenarios")
+    examples.add_argument("--json", action="store_true", help="print the list as JSON")
+
+
+def _add_run_folder_tools(commands: Commands) -> None:
+    resume = add_command(commands, "resume", "runs:resume", "continue an interrupted or killed run")
+    prefer = add_command(commands, "prefer", "runs:prefer", "change a running agent's priorities")
+    report = add_command(commands, "report", "runs:report", "rebuild a run's report.html")
+    for parser in (resume, prefer, report):
+        parser.add_argument("run_dir", type=Path, metavar="RUN_DIR")
+    add_output_options(resume)
+    prefer.add_argument("agent", metavar="AGENT")
+    prefer.add_argument("priorities", nargs="+", type=float, metavar="P", help="one per agent")
+    report.add_argument("--figures", choices=("png", "svg", "pdf"), help="also write figure files")

@@ -1,0 +1,103 @@
+"""A handle on a run that is going."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+
+from paretomesh.orchestrator.driver import RunningOrchestrator
+from paretomesh.orchestrator.machine import OrchestratorMachine
+from paretomesh.orchestrator.preferences import Preference, agent_index, priority_row
+from paretomesh.transport.codec import Array
+from paretomesh.transport.errors import InputError
+
+_Action = Callable[[OrchestratorMachine], None]
+
+
+class Control:
+    """Pass one to `run` or `run_async`, then use it from any thread or task. It serves one run."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._team: tuple[str, ...] | None = None
+        self._orchestrator: RunningOrchestrator | None = None
+        self._early: list[_Action] = []
+        self._early_preferences: list[tuple[str, Preference]] = []
+        self._unserved = 0
+        self._has_ended = False
+
+    @property
+    def round(self) -> int:
+        """The rounds that every agent has done."""
+        return self._orchestrator.machine.round if self._orchestrator else 0
+
+    @property
+    def x(self) -> Array | None:
+        """The team's answer when last surveyed, or None before that."""
+        latest = self._orchestrator.machine.conductor.latest if self._orchestrator else None
+        return latest[1].x[0].copy() if latest else None
+
+    @property
+    def settled(self) -> bool:
+        """With `follow=True`: whether the team has come to rest, after every change made so far."""
+        if not self._orchestrator or self._unserved:
+            return False
+        return self._orchestrator.machine.conductor.settled is not None
+
+    def prefer(self, agent: str, priorities: Preference) -> None:
+        """State new priorities for `agent`. They take effect at the next barrier."""
+        with self._lock:
+            if self._team is None:
+                self._early_preferences.append((agent, priorities))
+                return
+        if self._has_ended:
+            raise InputError("The run has ended. Start it with follow=True to keep it open.")
+        index, row = agent_index(self._team, agent), priority_row(self._team, priorities)
+        if self._orchestrator:
+            conductor = self._orchestrator.machine.conductor
+            conductor.changes.check(index, conductor.progress.batch)
+
+        def request(machine: OrchestratorMachine) -> None:
+            with contextlib.suppress(InputError):  # the run ended on the way there
+                machine.prefer(index, row)
+
+        self._do(request)
+
+    def stop(self) -> None:
+        """End the run. A settled team keeps its status; any other ends as `interrupted`."""
+        self._do(lambda machine: machine.stop(settle=True))
+
+    def _interrupt(self) -> None:
+        self._do(lambda machine: machine.stop())
+
+    def _claim(self, team: tuple[str, ...]) -> None:
+        with self._lock:
+            if self._team is not None:
+                raise InputError("This Control has served a run already. Make a new one.")
+            self._team = team
+        for agent, priorities in self._early_preferences:
+            self.prefer(agent, priorities)
+
+    def _attach(self, orchestrator: RunningOrchestrator) -> None:
+        with self._lock:
+            self._orchestrator = orchestrator
+        for action in self._early:
+            action(orchestrator.machine)
+
+    def _release(self) -> None:
+        self._has_ended = True
+
+    def _do(self, action: _Action) -> None:
+        with self._lock:
+            orchestrator = self._orchestrator
+            if orchestrator is None:
+                self._early.append(action)
+                return
+            self._unserved += 1
+
+        def serve() -> None:
+            action(orchestrator.machine)
+            with self._lock:
+                self._unserved -= 1
+
+        with contextlib.suppress(RuntimeError):  # the run's loop has closed
+            orchestrator.loop.call_soon_threadsafe(serve)

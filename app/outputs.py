@@ -1,0 +1,91 @@
+"""From the orchestrator's record to the user's result: the front, the reference, the files."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from paretomesh.agents.checkpoints import StorageError
+from paretomesh.agents.objectives.spec import CvxpyFunction, InMemory, PythonFunction
+from paretomesh.agents.spec import AgentSpec
+from paretomesh.analysis.front import choose_front
+from paretomesh.orchestrator.folder import Launch, RunFolder
+from paretomesh.orchestrator.record import Reference, RunRecord, overall
+from paretomesh.result import Result
+
+_UNFINISHED = ("failed", "interrupted")
+# The report shows the gap to a central solve even unasked, as long as that costs next to nothing.
+_UNASKED_VARIABLES = 100
+_UNASKED_EVALUATIONS = 400  # agents times points
+
+
+def conclude(
+    record: RunRecord, specs: Sequence[AgentSpec], launch: Launch, folder: RunFolder | None
+) -> Result:
+    """`specs` is empty in a deployment, where no central solve can be had."""
+    if record.plan.front and record.points:
+        record.points = choose_front(record.plan.front, record.points)
+        if record.status not in _UNFINISHED:
+            record.status, record.message = overall(record.points)
+    asked = launch.reference and record.status != "interrupted"
+    if specs and (asked or (folder and _is_cheap(record, specs))):
+        _add_references(record, specs, warn=asked)
+    if folder:
+        try:
+            _write(record, launch, folder)
+        except StorageError as error:
+            if record.status != "failed":
+                record.message = f"The run ended as {record.status}, but was not saved. {error}"
+            record.status = "failed"
+    return Result(record, folder.path if folder else None, launch.reference)
+
+
+def write_report(record: RunRecord, folder: RunFolder) -> None:
+    from paretomesh.analysis.report import render_report
+    from paretomesh.analysis.tables import front_csv, trace_csv
+
+    folder.write_text("front.csv", front_csv(record))
+    folder.write_text("trace.csv", trace_csv(record))
+    folder.write_text("report.html", render_report(record))
+
+
+def _write(record: RunRecord, launch: Launch, folder: RunFolder) -> None:
+    result = Result(record, folder.path, launch.reference)
+    folder.write_text("result.json", result.to_json(launch.per_agent) + "\n")
+    write_report(record, folder)
+    folder.write_record(record)  # last, because it marks the run as finished
+    if record.status not in _UNFINISHED:
+        folder.drop_state()
+
+
+def _is_cheap(record: RunRecord, specs: Sequence[AgentSpec]) -> bool:
+    return (
+        record.status in ("converged", "completed", "round-limit")
+        and len(record.plan.variables) <= _UNASKED_VARIABLES
+        and len(specs) * len(record.points) <= _UNASKED_EVALUATIONS
+        and not any(
+            isinstance(s.objective, PythonFunction | CvxpyFunction | InMemory) for s in specs
+        )
+    )
+
+
+def _add_references(record: RunRecord, specs: Sequence[AgentSpec], warn: bool) -> None:
+    from paretomesh.analysis.reference import solve_reference
+
+    points = record.points
+    if not points:
+        return
+    starts = [point.start_mean if point.status == "diverged" else point.x for point in points]
+    why = "found no optimum that can be trusted"
+    try:
+        with np.errstate(all="ignore"):
+            solved = solve_reference(
+                specs, np.array([p.priorities for p in points]), np.array(starts)
+            )
+    except Exception as error:  # it runs users' code, and the run's own result must not be lost
+        solved, why = [None] * len(points), f"failed ({error})"
+    for point, solution in zip(points, solved, strict=True):
+        if solution:
+            x, value = solution
+            point.reference = Reference(x, float(value), float(np.abs(x - point.x).max()))
+    if warn and (missing := sum(solution is None for solution in solved)):
+        record.warnings.append(f"The central solve {why} for {missing} of {len(points)} settings.")

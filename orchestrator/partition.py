@@ -1,0 +1,29 @@
+"""Spreading agents over workers evenly, with few edges between workers."""
+
+from collections.abc import Sequence
+
+import networkx as nx
+
+
+def partition(agents: int, edges: Sequence[tuple[int, int]], workers: int) -> list[tuple[int, ...]]:
+    graph: nx.Graph[int] = nx.Graph()
+    graph.add_nodes_from(range(agents))
+    graph.add_edges_from(edges)
+    return sorted(_split(graph, min(workers, agents)))
+
+
+def _split(graph: "nx.Graph[int]", parts: int) -> list[tuple[int, ...]]:
+    """Bisects along the better of two orders, lets Kernighan and Lin improve the cut, and recurs."""
+    if parts == 1:
+        return [tuple(sorted(graph))]
+    size = len(graph) * (parts // 2) // parts
+    orders = (sorted(graph), list(nx.utils.reverse_cuthill_mckee_ordering(graph)))
+    order = min(orders, key=lambda nodes: nx.cut_size(graph, nodes[:size]))
+    halves = nx.community.kernighan_lin_bisection(
+        graph, (set(order[:size]), set(order[size:])), seed=0
+    )
+    smaller, larger = sorted(halves, key=len)
+    return [
+        *_split(graph.subgraph(smaller).copy(), parts // 2),
+        *_split(graph.subgraph(larger).copy(), parts - parts // 2),
+    ]

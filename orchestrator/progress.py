@@ -1,0 +1,151 @@
+"""The orchestrator's side of a checkpoint, and the schedule that follows from it.
+
+Every round at which something happens is a function of this state alone, never of the clock. That
+is why a run that is rolled back stops at the same round, with the same bits.
+"""
+
+import math
+from collections.abc import Container
+
+import numpy as np
+from msgspec import Struct
+
+from paretomesh.orchestrator.record import TRACE_COLUMNS, TRACED_AGENTS, TRACED_SETTINGS, Point
+from paretomesh.orchestrator.survey import Survey, Verdict
+from paretomesh.scenarios.team import Change, TeamPlan
+from paretomesh.transport.codec import Array, Arrays
+
+_MOST_SAMPLES = 200
+_LONGEST_SURVEY_GAP = 2000
+_BATCH_SETTINGS = 2000
+_BATCH_MESSAGE_NUMBERS = 1 << 17
+_BATCH_SURVEY_NUMBERS = 1 << 22
+
+
+class Journal(Struct):
+    """What came from outside during a run. It is stored at once, so a rollback cannot undo it."""
+
+    changes: list[Change] = []
+    lost: list[int] = []
+
+
+class Setting(Struct):
+    smallest_priority: float
+    start_mean: Array
+    trace: list[list[float]] = []
+    priority_trace: list[Array] = []
+    point: Point | None = None
+
+
+class Batch(Struct):
+    settings: list[Setting]
+    running: list[int]  # those of `settings` without a point yet
+    present: list[int]
+    priorities: Array  # (running, present): the mean of the stated rows
+    start_norm: float
+    team_size: int
+    points_before: int  # those of earlier batches
+    round: int = 0
+    changed_at: int = 0
+    changes_made: int = 0
+    next_survey: int = 0
+    next_sample: int = 1
+    memory: Arrays = {}  # the judge's
+
+    def schedule(self, plan: TeamPlan) -> None:
+        """Set the next survey's round, just after a survey or a change."""
+        since = self.round - self.changed_at
+        if self.round >= self.next_sample or not since:
+            self.next_sample = self.changed_at + _next_sample(since)
+        gap = _LONGEST_SURVEY_GAP
+        if plan.algorithm.tolerance is not None:
+            gap = min(max(1, since // 25), gap)
+        every = plan.algorithm.barrier_every
+        self.next_survey = -(-min(self.next_sample, self.round + gap) // every) * every
+
+    def add_samples(self, survey: Survey, only: Container[int] | None = None) -> None:
+        columns = (
+            np.full(len(self.running), float(survey.round)),
+            (survey.priorities * survey.objectives).sum(axis=1),
+            (survey.priorities * survey.objectives_average).sum(axis=1),
+            survey.disagreement,
+            survey.priority_spread,
+        )
+        rows = np.column_stack(columns).tolist()
+        for position, number in enumerate(self.running):
+            setting = self.settings[number]
+            sampled = setting.trace and setting.trace[-1][0] == survey.round
+            if sampled or (only is not None and position not in only):
+                continue
+            if len(setting.trace) >= _MOST_SAMPLES:
+                setting.trace = setting.trace[::2]
+                setting.priority_trace = setting.priority_trace[::2]
+            setting.trace.append(rows[position])
+            if number < TRACED_SETTINGS:
+                setting.priority_trace.append(self._corner(survey, position))
+
+    def point(self, survey: Survey, position: int, verdict: Verdict) -> Point:
+        """The outcome of the running setting at `position`, with a place for every agent."""
+        setting = self.settings[self.running[position]]
+
+        def whole(values: Array, absent: float = math.nan) -> Array:
+            filled = np.full((self.team_size, *values.shape[1:]), absent)
+            filled[self.present] = values
+            return filled
+
+        priorities, objectives = survey.priorities[position], survey.objectives[position]
+        bounds = [f["gradient_bound"][position] for f in survey.figures if "gradient_bound" in f]
+        corner = min(TRACED_AGENTS, self.team_size)
+        return Point(
+            status=verdict.status,
+            message=verdict.message,
+            rounds=survey.round,
+            priorities=whole(priorities, 0.0),
+            x=survey.x[position].copy(),
+            objectives=whole(objectives),
+            weighted_objective=float((priorities * objectives).sum()),
+            disagreement=float(survey.disagreement[position]),
+            violation=float(survey.violations[position].max()),
+            agent_x=whole(survey.agent_x[:, position]),
+            agent_x_average=whole(survey.agent_x_average[:, position]),
+            agent_priorities=whole(whole(survey.agent_priorities[:, position].T, 0.0).T),
+            smallest_priority=setting.smallest_priority,
+            start_norm=self.start_norm,
+            start_mean=setting.start_mean,
+            gradient_bound=float(max(bounds, default=math.nan)),
+            trace=np.reshape(setting.trace, (-1, len(TRACE_COLUMNS))),
+            priority_trace=np.reshape(setting.priority_trace, (-1, corner, corner)),
+        )
+
+    def _corner(self, survey: Survey, position: int) -> Array:
+        size = min(TRACED_AGENTS, self.team_size)
+        shown = [agent for agent in self.present[:size] if agent < size]
+        corner = np.full((size, size), math.nan)
+        corner[np.ix_(shown, shown)] = survey.agent_priorities[: len(shown), position, : len(shown)]
+        return corner
+
+
+class Progress(Struct):
+    points: list[Point] = []  # of finished batches
+    batch: Batch | None = None
+    queued_rows: Array | None = None  # settings chosen for a front but not yet begun
+    changes: list[Change] = []
+    rounds: int = 0
+    seconds: float = 0.0
+    messages: int = 0
+    batches: int = 0
+
+
+def batch_size(plan: TeamPlan) -> int:
+    """The most settings that one network run carries; a larger sweep is split."""
+    n, numbers = len(plan.agents), len(plan.agents) + len(plan.variables)
+    fitting = min(_BATCH_MESSAGE_NUMBERS // numbers, _BATCH_SURVEY_NUMBERS // (n * numbers))
+    return max(1, min(_BATCH_SETTINGS, fitting))
+
+
+def _next_sample(rounds: int) -> int:
+    """Ten to each tenfold: 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, …"""
+    exponent = int(10 * math.log10(rounds)) if rounds else 0
+    while round(10 ** (exponent / 10)) <= rounds:
+        exponent += 1
+    return round(10 ** (exponent / 10))  # type: ignore[no-any-return]

@@ -1,0 +1,35 @@
+"""What the conductor's script can ask its machine to do, and wait for."""
+
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from paretomesh.agents.protocol import Command, Reply
+
+
+class Ask(NamedTuple):
+    """Resumes with each agent's Reply, in order. `shapes` are the arrays that a reply must hold."""
+
+    agents: Sequence[int]
+    command: Command
+    shapes: Mapping[str, tuple[int, ...]] = {}
+
+
+class Run(NamedTuple):
+    """Resumes with the rounds done at the barrier where it stopped: `until`, or an earlier one if
+    the conductor wants attention. If that cannot wait and `every` is not 1, it resumes with None in
+    the middle of a block.
+    """
+
+    agents: Sequence[int]
+    done: int
+    until: int
+    every: int
+
+
+class Idle(NamedTuple):
+    """Resumes when the conductor wants attention."""
+
+
+T = TypeVar("T")
+Script: TypeAlias = Generator[Ask | Run | Idle, Any, T]
+Replies: TypeAlias = Script[list[Reply]]
