@@ -1,0 +1,211 @@
+"""The paper's bounds, and the eigenvalues that predict speed better than they do.
+
+Symbols: n agents, η the smallest initial priority, B = n − 1, β = 1 − η^B, Ω = 1 + η^−B,
+D = β (1 − β^(1/B)), φ the agreed priorities, α the step and G a bound on gradient norms.
+β rounds to 1 already at 20 agents, so everything is worked in logarithms.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from paretomesh.analysis.tables import optimality_gaps
+from paretomesh.analysis.wording import number, power_of_ten
+from paretomesh.orchestrator.record import Point, RunRecord
+from paretomesh.scenarios.team import Team, TeamPlan
+from paretomesh.transport.codec import Array
+
+LOOSE = "The paper's bounds are true but far too loose to steer by."
+_PAPER_METHOD = "priority-gradient"
+_MOST_AGENTS_FOR_EIGENVALUES = 2000
+_LN10 = math.log(10)
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Natural logarithms of the constants that η and φ fix."""
+
+    omega: float
+    rate: float  # of −ln β^(1/B), the decay of Lemma 3's bound per round
+    lemma_3_factor: float  # of 2 Ω / β
+    d: float
+    c2: float
+
+
+def paper_constants(eta: float, agreed: Array) -> Constants:
+    size = len(agreed)
+    power = (size - 1) * math.log(eta)  # of η^B
+    beta = math.log1p(-math.exp(power))
+    # Once η^B is below round-off, −ln β = η^B and 1 − β^(1/B) = η^B / B.
+    rate = (math.log(-beta) if power > -40 else power) - math.log(size - 1)
+    d = beta + (math.log(-math.expm1(-math.exp(rate))) if power > -40 else rate)
+    omega = _log_sum(0.0, -power)
+    c2 = _log_sum(math.log(size * (8 + agreed @ agreed)), math.log(8 * size**2) + omega - d)
+    return Constants(omega, rate, math.log(2) + omega - beta, d, c2)
+
+
+def log_lemma_5(point: Point, step: float, distance: float, rounds: int) -> float:
+    """ln of the bound (18) on F(x̂) − F* after `rounds`; `distance` is from y(0) to the optimum."""
+    size, least = len(point.priorities), float(point.priorities.min())
+    constants = paper_constants(point.smallest_priority, point.priorities)
+    gradient, alpha, twice_least = _log(point.gradient_bound), math.log(step), math.log(2 * least)
+    c1 = _log_sum(0.0, _log(2 * point.start_norm) + math.log(2 / least + 1))
+    reach = _log_sum(_log(distance), alpha + math.log(size) + gradient)
+    fading = _log_sum(
+        2 * math.log(size) + gradient + constants.omega + c1 - constants.d,
+        2 * reach - alpha - twice_least,
+        math.log(2 * size) + alpha + 2 * gradient,
+    )
+    return _log_sum(fading - math.log(rounds), alpha + 2 * gradient + constants.c2 - twice_least)
+
+
+def mixing_eigenvalue(edges: tuple[tuple[int, int], ...], agreed: Array) -> float | None:
+    """The second eigenvalue of the limiting mixing matrix (5). None of them is negative."""
+    size = len(agreed)
+    if not 2 <= size <= _MOST_AGENTS_FOR_EIGENVALUES:
+        return None
+    links = _adjacency(edges, size)
+    # w̄_i ā_ij = w̄_j ā_ji, so scaling by √w̄ makes the matrix symmetric.
+    laplacian = np.diag(links @ agreed) - links * np.sqrt(np.outer(agreed, agreed))
+    return float(np.clip(1 - np.linalg.eigvalsh(laplacian)[1], 0.0, 1.0))
+
+
+def priority_eigenvalue(plan: TeamPlan) -> float | None:
+    """The second largest modulus among the eigenvalues of I − cL, rule (6)."""
+    size = len(plan.agents)
+    if not 2 <= size <= _MOST_AGENTS_FOR_EIGENVALUES:
+        return None
+    links = _adjacency(plan.edges, size)
+    spectrum = np.linalg.eigvalsh(np.diag(links.sum(axis=1)) - links)
+    return float(np.abs(1 - plan.algorithm.priority_step * spectrum[1:]).max())
+
+
+def before_run(team: Team) -> dict[str, Any]:
+    """What the graph and the priorities fix, for the setting with the smallest η."""
+    smallest = np.min([spec.priorities.min(axis=1) for spec in team.specs], axis=0)
+    setting = int(smallest.argmin())
+    agreed = np.mean([spec.priorities[setting] for spec in team.specs], axis=0)
+    reason = _why_not(team.plan, bool(team.plan.changes))
+    if not reason and any(
+        spec.constraints or np.isfinite([spec.lower, spec.upper]).any() for spec in team.specs
+    ):
+        reason = "they assume no constraints"
+    return {"setting": setting, **_figures(team.plan, float(smallest[setting]), agreed, reason)}
+
+
+def describe_before_run(team: Team) -> list[str]:
+    figures = before_run(team)
+    lines = describe(figures)
+    if team.plan.settings > 1:
+        chosen = f"setting {figures['setting'] + 1} of {team.plan.settings}"
+        return [f"For {chosen}, which has the smallest priority:", *lines]
+    return lines
+
+
+def after_run(record: RunRecord, point: Point) -> dict[str, Any] | None:
+    """The same for one point, with Lemma 5 and Theorem 4. None if an agent left or none ran."""
+    eta = point.smallest_priority
+    if not (point.rounds and 0 < eta <= 1 and (point.priorities > 0).all()):
+        return None
+    reason = _why_not(record.plan, bool(record.changes))
+    figures = _figures(record.plan, eta, point.priorities, reason)
+    figures |= dict.fromkeys(["gradient_bound", "log10_theorem_4", "log10_lemma_5", "gap_average"])
+    step = record.plan.steps[0]
+    if reason or not step or point.status == "diverged" or not 0 < point.gradient_bound < math.inf:
+        return figures
+    figures["gradient_bound"] = point.gradient_bound
+    scale = math.log10(step) + 2 * math.log10(point.gradient_bound)
+    figures["log10_theorem_4"] = figures["log10_theorem_4_factor"] + scale
+    if point.reference:
+        distance = math.hypot(*(point.start_mean - point.reference.x))
+        bound = log_lemma_5(point, step, distance, point.rounds) / _LN10
+        gap = next(iter(optimality_gaps(record, point)[::-1, 1].tolist()), math.nan)
+        figures["log10_lemma_5"] = bound if math.isfinite(bound) else None
+        figures["gap_average"] = gap if math.isfinite(gap) else None
+    return figures
+
+
+def describe(figures: dict[str, Any]) -> list[str]:
+    """Sentences for the figures of `before_run` or `after_run`."""
+    lines = [f"η, the smallest initial priority, is {number(figures['eta'], 3)}."]
+    if figures["priority_eigenvalue"] is not None:
+        lines.append(f"Priorities agree {_pace(figures['priority_eigenvalue'])}.")
+    if figures["second_eigenvalue"] is not None:
+        lines.append(
+            f"The paper's method mixes decisions {_pace(figures['second_eigenvalue'])}. "
+            "This is the figure that predicts its speed."
+        )
+    if figures["not_applicable"]:
+        return [*lines, f"The paper's bounds do not apply: {figures['not_applicable']}."]
+    lines.append(
+        f"Lemma 3: the mixing error starts below {power_of_ten(figures['log10_lemma_3_factor'])} "
+        f"and falls tenfold every {power_of_ten(figures['log10_lemma_3_rounds'])} rounds."
+    )
+    if figures.get("log10_lemma_5") is not None:
+        bound, measured = power_of_ten(figures["log10_lemma_5"]), figures["gap_average"]
+        ending = "" if measured is None else f"; the team's measured gap is {number(measured, 3)}"
+        lines.append(f"Lemma 5: the running average's gap is at most {bound}{ending}.")
+    if figures.get("log10_theorem_4") is not None:
+        limit = power_of_ten(figures["log10_theorem_4"])
+        gradient = f"G = {number(figures['gradient_bound'], 3)} is the largest gradient norm met"
+    else:
+        limit = f"{power_of_ten(figures['log10_theorem_4_factor'])} α G²"
+        gradient = "α is the step and G bounds the gradients"
+    lines.append(f"Theorem 4: in the limit the gap is at most {limit}, where {gradient}.")
+    return [*lines, LOOSE]
+
+
+def _figures(plan: TeamPlan, eta: float, agreed: Array, reason: str | None) -> dict[str, Any]:
+    mixes = plan.algorithm.method == _PAPER_METHOD
+    names = ["log10_lemma_3_factor", "log10_lemma_3_rounds", "log10_c2", "log10_theorem_4_factor"]
+    logs: list[float | None] = [None] * len(names)
+    if not reason:
+        found = paper_constants(eta, agreed)
+        tenfold, limit = math.log(_LN10) - found.rate, found.c2 - math.log(2 * eta)
+        logs = [value / _LN10 for value in (found.lemma_3_factor, tenfold, found.c2, limit)]
+    return {
+        "eta": eta,
+        "priority_eigenvalue": priority_eigenvalue(plan),
+        "second_eigenvalue": mixing_eigenvalue(plan.edges, agreed) if mixes else None,
+        "not_applicable": reason,
+        **dict(zip(names, logs, strict=True)),
+    }
+
+
+def _why_not(plan: TeamPlan, has_changes: bool) -> str | None:
+    if plan.algorithm.method != _PAPER_METHOD:
+        return f"they are for {_PAPER_METHOD}, not {plan.algorithm.method}"
+    if len(plan.agents) < 2:
+        return "they need two agents or more"
+    if has_changes:
+        return "they assume that nobody changes priorities or leaves"
+    if plan.algorithm.step_decay or len(set(plan.steps)) > 1:
+        return "they assume one constant step for all agents"
+    return None
+
+
+def _pace(eigenvalue: float) -> str:
+    if eigenvalue < 1e-9:
+        return "in a single round (second eigenvalue 0)"
+    if eigenvalue > 1 - 1e-14:
+        return "too slowly to measure (second eigenvalue 1 to round-off)"
+    rounds = -_LN10 / math.log(eigenvalue)
+    shown = f"1 − {1 - eigenvalue:.2g}" if eigenvalue > 0.9999 else f"{eigenvalue:.5g}"
+    return f"tenfold closer every {number(rounds, 3)} rounds (second eigenvalue {shown})"
+
+
+def _adjacency(edges: tuple[tuple[int, int], ...], size: int) -> Array:
+    links = np.zeros((size, size))
+    first, second = np.array(edges, dtype=np.intp).reshape(-1, 2).T
+    links[first, second] = links[second, first] = 1.0
+    return links
+
+
+def _log(value: float) -> float:
+    return math.log(value) if value > 0 else -math.inf
+
+
+def _log_sum(*logs: float) -> float:
+    return float(np.logaddexp.reduce(logs))

@@ -1,0 +1,74 @@
+"""Which priorities to try so that a sweep covers the Pareto front evenly.
+
+A search is sequential code that yields batches of priority rows. It keeps nothing between calls:
+each call replays it over the points so far, so a resumed sweep takes the same course.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+from paretomesh.analysis.search.curve import CurveSearch
+from paretomesh.analysis.search.pool import Pool
+from paretomesh.analysis.search.simplex import SimplexSearch, StatedSearch
+from paretomesh.analysis.search.surface import SurfaceSearch
+from paretomesh.orchestrator.record import Point
+from paretomesh.scenarios.team import FrontRequest
+from paretomesh.transport.codec import Array
+
+
+class Search(Protocol):
+    pool: Pool
+
+    def batches(self) -> Iterator[Array]:
+        """Each batch's outcomes are in the pool by the time the next is asked for."""
+
+    def choose(self) -> list[int]:
+        """The pool's points that make the front, in order. May be asked at any time."""
+
+
+def next_settings(request: FrontRequest, seed: int, done: Sequence[Point]) -> Array | None:
+    """The next batch of shared priority rows, (k, n), or None when the front is finished."""
+    return _replay(request, seed, done)[1]
+
+
+def choose_front(request: FrontRequest, done: Sequence[Point]) -> list[Point]:
+    """`request.points` of the points, in order along the front; fewer if the run was cut short."""
+    search, _ = _replay(request, 0, done)  # the seed moves rows, never a batch's size
+    return [done[index] for index in search.choose()]
+
+
+def front_warnings(request: FrontRequest, done: Sequence[Point]) -> list[str]:
+    """What the chosen points do not show: an end out of reach, a flat part, failed settings."""
+    search, unfinished = _replay(request, 0, done)
+    if unfinished is not None:
+        return []
+    chosen = set(search.choose())
+    warnings = list(dict.fromkeys(search.pool.warnings))
+    trusted = search.pool.trusted
+    missed = sum(not trusted[index] for index in range(search.pool.scouts, len(trusted)))
+    if missed and all(trusted[index] for index in chosen):
+        warnings.append(
+            f"{missed} of the {len(done)} priority settings tried reached no answer and were left "
+            "out, so parts of the front may be missing."
+        )
+    return warnings
+
+
+def _replay(request: FrontRequest, seed: int, done: Sequence[Point]) -> tuple[Search, Array | None]:
+    search = _search_for(request, seed)
+    for rows in search.batches():
+        known = len(search.pool.points)
+        points = done[known : known + len(rows)]
+        search.pool.add(rows[: len(points)], points)
+        if len(points) < len(rows):
+            return search, rows[len(points) :]
+    return search, None
+
+
+def _search_for(request: FrontRequest, seed: int) -> Search:
+    size = len(request.base)
+    if request.points == 1 or size == 1:
+        return StatedSearch(request)
+    if request.between or size == 2:
+        return CurveSearch(request)
+    return SurfaceSearch(request) if size == 3 else SimplexSearch(request, seed)

@@ -1,0 +1,170 @@
+"""What can be said of a sweep's points as a whole: hypervolume, knee, dominance, error bound."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from paretomesh.analysis.space import Axes, Mask, coincide, extents, front_axes, normalized
+from paretomesh.orchestrator.record import RunRecord
+from paretomesh.transport.codec import Array
+
+_MARGIN = 0.1  # the reference point lies this share of each range beyond the worst value
+_MOST_POINTS_FOR_EXACT_VOLUME = {4: 3000, 5: 300, 6: 100}  # by the number of objectives
+_ESTIMATE_WORK = 4e7
+_VISIBLE = 1e-6  # of an objective's range
+
+
+@dataclass(frozen=True)
+class FrontMeasures:
+    """All but `dominated` are taken over the points that reached an answer; None without any."""
+
+    objectives: list[str]  # the axes that the rest refers to
+    dominated: list[bool]
+    knee: int | None = None
+    hypervolume: float | None = None  # also None if it is beyond a float's range
+    hypervolume_share: float | None = None  # of the box from `ideal` to `reference_point`
+    hypervolume_exact: bool = True
+    ideal: list[float] | None = None
+    reference_point: list[float] | None = None
+    bound: float | None = None  # a distance in objective space, each range scaled to 1
+    bound_proven: bool = False  # False if it takes an inexact method's points as optimal
+
+    def as_json(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+def measure_front(record: RunRecord) -> FrontMeasures | None:
+    """None unless the run has several points."""
+    if len(record.points) < 2:
+        return None
+    axes = front_axes(record)
+    dominated = _dominated(record, axes.placed)
+    good = axes.trusted & ~dominated
+    if not good.any() or not axes.names:
+        return FrontMeasures(axes.names, dominated.tolist())
+    values = axes.values[good]
+    points = [record.points[index] for index in np.flatnonzero(good)]
+    sides = (1 + _MARGIN) * extents(values)
+    share, exact = _dominated_share((values - values.min(axis=0)) / sides)
+    log_volume = math.log(share) + float(np.log(sides).sum()) if share else math.inf
+    has_shape = not coincide(points)
+    bound = _bound(record, axes, good) if has_shape else None
+    return FrontMeasures(
+        objectives=axes.names,
+        dominated=dominated.tolist(),
+        knee=_knee(axes.values, good) if has_shape else None,
+        hypervolume=math.exp(log_volume) if abs(log_volume) < 700 else None,
+        hypervolume_share=share,
+        hypervolume_exact=exact,
+        ideal=values.min(axis=0).tolist(),
+        reference_point=(values.min(axis=0) + sides).tolist(),
+        bound=bound,
+        bound_proven=bound is not None
+        and all(point.status == "converged" or point.reference is not None for point in points),
+    )
+
+
+def _dominated(record: RunRecord, placed: Mask) -> Mask:
+    """Whether another point is as good for every agent, and visibly better for one."""
+    flags = np.zeros(len(placed), dtype=bool)
+    indices = np.flatnonzero(placed)
+    points = [record.points[index] for index in indices]
+    if len(points) < 2 or coincide(points):
+        return flags
+    values = np.array([point.objectives for point in points])
+    values = values[:, np.isfinite(values).all(axis=0)]
+    visible = _VISIBLE * extents(values) + 1e-12 * np.abs(values).max(axis=0)
+    columns = np.ascontiguousarray(values.T)
+    # A point cut off early may break a constraint, so it cannot put a finished one in the wrong.
+    finished = np.array([point.status in ("converged", "completed") for point in points])
+    everyone, finishers = np.arange(len(points)), np.flatnonzero(finished)
+    for suspect in np.flatnonzero(_may_be_dominated(values)):
+        rivals = finishers if finished[suspect] else everyone
+        for column in columns:
+            rivals = rivals[column[rivals] <= column[suspect]]
+            if len(rivals) == 1:
+                break
+        flags[indices[suspect]] = (values[rivals] < values[suspect] - visible).any()
+    return flags
+
+
+def _may_be_dominated(values: Array) -> Mask:
+    if values.shape[1] not in (2, 3):
+        return np.ones(len(values), dtype=bool)
+    import moocore  # type: ignore[import-untyped]
+
+    return ~np.asarray(moocore.is_nondominated(values, keep_weakly=True), dtype=bool)
+
+
+def _dominated_share(places: Array) -> tuple[float, bool]:
+    """The share of the unit box that the places dominate, and whether that is exact."""
+    count, size = places.shape
+    if size == 1:
+        return float(1 - places.min()), True
+    if size <= 3 or count <= _MOST_POINTS_FOR_EXACT_VOLUME.get(size, 0):
+        import moocore
+
+        return float(moocore.hypervolume(places, ref=np.ones(size))), True
+    # Karp and Luby's estimate of a union of boxes. Its relative error does not grow with the
+    # number of objectives, and moocore's approximations stop at a few dozen of them.
+    volumes = np.log1p(-places).sum(axis=1)
+    chances = np.exp(volumes - volumes.max())
+    random = np.random.default_rng(0)
+    samples = int(np.clip(_ESTIMATE_WORK / places.size, 100, 20_000))
+    corners = places[random.choice(count, samples, p=chances / chances.sum())]
+    draws = corners + random.random(corners.shape) * (1 - corners)
+    inside = np.ones((samples, count), dtype=bool)
+    for column in range(size):
+        inside &= places[:, column] <= draws[:, column, None]
+    return float(np.exp(volumes.max()) * chances.sum() * np.mean(1 / inside.sum(axis=1))), False
+
+
+def _knee(values: Array, good: Mask) -> int | None:
+    """The least sum of normalized objectives: for two, the farthest from the ends' chord."""
+    sums = normalized(values[good]).sum(axis=1)
+    bulges = sums.min() < 1 - _VISIBLE if values.shape[1] == 2 else np.ptp(sums) > _VISIBLE
+    if len(sums) < 3 or values.shape[1] < 2 or not bulges:
+        return None
+    return int(np.flatnonzero(good)[sums.argmin()])
+
+
+def _bound(record: RunRecord, axes: Axes, good: Mask) -> float | None:
+    """How far the true front can lie from the chords, between the first point and the last.
+
+    By convexity it lies on or below each chord. Nothing lies below the line through an optimal
+    point whose normal is its priorities, nor below a blend of two such lines. So the depth under
+    a chord is at most that of the blend parallel to it.
+    """
+    if len(axes.names) != 2 or not axes.whole:
+        return None
+    places = normalized(axes.values[good])
+    normals = axes.weights[good] * extents(axes.values[good])
+    lengths = np.hypot(*normals.T)
+    normals = normals / lengths[:, None]
+    excess = [
+        max(point.weighted_objective - point.reference.weighted_objective, 0.0)
+        if point.reference
+        else 0.0
+        for point in (record.points[index] for index in np.flatnonzero(good))
+    ]
+    levels = (normals * places).sum(axis=1) - np.nan_to_num(excess) / lengths
+    angles = np.arctan2(normals[:, 1], normals[:, 0])
+    order = np.argsort(angles)
+    angles, levels = angles[order], levels[order]
+
+    places = places[np.lexsort((places[:, 1], places[:, 0]))]
+    steps = np.diff(places, axis=0)
+    slopes = np.clip(np.arctan2(steps[:, 0], -steps[:, 1]), angles[0], angles[-1])
+    upper = np.clip(np.searchsorted(angles, slopes), 1, len(angles) - 1)
+    below, above = np.sin(slopes - angles[upper - 1]), np.sin(angles[upper] - slopes)
+    span = np.sin(angles[upper] - angles[upper - 1])
+    blend = (above * levels[upper - 1] + below * levels[upper]) / np.where(span > 0, span, 1.0)
+    floor = np.where(span > 0, blend, levels[upper])
+    chord_normals = np.column_stack([np.cos(slopes), np.sin(slopes)])
+    heights = np.maximum(
+        *((chord_normals * ends).sum(axis=1) for ends in (places[:-1], places[1:]))
+    )
+    # A point under another's line shows that line to be too high by at least as much.
+    return float(np.abs(heights - floor).max(initial=0.0))

@@ -1,0 +1,1 @@
+"""The searches behind `sweep --points`: one for each shape of front."""

@@ -1,0 +1,70 @@
+"""Each objective's scale, from ladders of priorities that lead to each agent's own optimum.
+
+Near any one point the objectives always look balanced, since the priorities are the front's
+normal. Only the corners tell their true ranges.
+"""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from paretomesh.analysis.search.pool import (
+    OPEN_END_WARNING,
+    SINGLE_POINT_WARNING,
+    Pool,
+    has_settled,
+    runs_away,
+    unit_rows,
+)
+from paretomesh.analysis.space import Indices, coincide, extents
+from paretomesh.transport.codec import Array
+
+_LADDER = np.array([0.0, 2.0, 4.0, 6.0, 8.0, 10.0])  # log10 of one priority over each other
+_FURTHER = np.arange(12.0, 25.0, 2.0)
+
+
+def find_ranges(pool: Pool) -> Generator[Array, None, Array | None]:
+    """Yields batches for an empty pool. Returns None if the front has no corners to measure."""
+    size = pool.rows.shape[1]
+    owners = np.repeat(np.arange(size), len(_LADDER))
+    yield _rungs(size, np.arange(size), _LADDER)
+    ladders = _ladders(pool, owners)
+    if min(map(len, ladders)) > 1:
+        one_point = _is_one_point(pool, ladders)
+        whole = [len(ladder) == len(_LADDER) for ladder in ladders]
+        moving = [one_point or not has_settled(path) for path in _paths(pool, ladders)]
+        agents = np.flatnonzero(np.logical_and(whole, moving))
+        if len(agents):
+            owners = np.append(owners, np.repeat(agents, len(_FURTHER)))
+            yield _rungs(size, agents, _FURTHER)
+            ladders = _ladders(pool, owners)
+    pool.scouts = len(pool.points)
+    if min(map(len, ladders)) < 2:
+        return None
+    if _is_one_point(pool, ladders):
+        if pool.trusted.all():
+            pool.warnings.append(SINGLE_POINT_WARNING)
+        return None
+    if any(map(runs_away, _paths(pool, ladders))):
+        pool.warnings.append(OPEN_END_WARNING)
+        return None
+    return extents(pool.objectives[np.concatenate(ladders)])
+
+
+def _rungs(size: int, agents: Indices, decades: Array) -> Array:
+    own = np.eye(size)[agents][:, None, :]
+    return unit_rows(10.0 ** (own * decades[:, None])).reshape(-1, size)
+
+
+def _ladders(pool: Pool, owners: Indices) -> list[Indices]:
+    usable = pool.usable(np.arange(len(owners)), doubtful_share=0.5)
+    return [pool.sound(usable[owners[usable] == agent]) for agent in range(pool.rows.shape[1])]
+
+
+def _paths(pool: Pool, ladders: list[Indices]) -> list[Array]:
+    scale = extents(pool.objectives[np.concatenate(ladders)])
+    return [pool.objectives[ladder] / scale for ladder in ladders]
+
+
+def _is_one_point(pool: Pool, ladders: list[Indices]) -> bool:
+    return coincide([pool.points[index] for index in np.concatenate(ladders)])

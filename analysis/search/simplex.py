@@ -1,0 +1,73 @@
+"""Four agents or more: no affordable number of points covers the front, so spread priorities."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from paretomesh.analysis.search.corners import find_ranges
+from paretomesh.analysis.search.pool import OPEN_END_WARNING, Pool, farthest_first, unit_rows
+from paretomesh.scenarios.team import FrontRequest
+from paretomesh.transport.codec import Array
+
+_MOST_AGENTS_TO_BALANCE = 10  # finding the scales costs six settings for each agent
+_UNLIKE_SCALES = 30.0
+_CANDIDATES_PER_POINT = 8
+_SELECTION_WORK = 2e8
+# The share of each row that is spread equally. Settings that fail are tried again nearer the
+# middle, where an objective that is unbounded or not convex is held in check by the others.
+_EQUAL_SHARES = (0.05, 0.5, 0.9)
+
+
+class SimplexSearch:
+    def __init__(self, request: FrontRequest, seed: int) -> None:
+        self.pool = Pool(len(request.base))
+        self._count = request.points
+        self._size = len(request.base)
+        self._random = np.random.default_rng(seed % 2**64)
+
+    def batches(self) -> Iterator[Array]:
+        ranges = np.ones(self._size)
+        if self._size <= _MOST_AGENTS_TO_BALANCE:
+            found = yield from find_ranges(self.pool)
+            if found is not None and found.max() > _UNLIKE_SCALES * found.min():
+                ranges = found
+            if OPEN_END_WARNING in self.pool.warnings:  # this search never goes to the ends
+                self.pool.warnings.remove(OPEN_END_WARNING)
+        rows = self._spread()
+        for share in _EQUAL_SHARES:
+            yield unit_rows(((1 - share) * rows + share / self._size) / ranges)
+            rows = rows[~self.pool.placed[-len(rows) :]]
+            if not len(rows):
+                return
+
+    def choose(self) -> list[int]:
+        placed = self.pool.scouts + np.flatnonzero(self.pool.placed[self.pool.scouts :])
+        chosen = self.pool.filled(placed[: self._count], self._count).tolist()
+        return sorted(
+            chosen, key=lambda index: -np.nan_to_num(self.pool.points[index].priorities[0])
+        )
+
+    def _spread(self) -> Array:
+        """Well separated rows, picked from a uniform sample of the simplex."""
+        candidates = _CANDIDATES_PER_POINT * self._count
+        if candidates * self._count * self._size > _SELECTION_WORK:
+            return self._random.dirichlet(np.ones(self._size), self._count)
+        rows = self._random.dirichlet(np.ones(self._size), candidates)
+        rows[0] = 1 / self._size
+        if self._count > 2 * self._size:
+            rows[1 : 1 + self._size] = np.eye(self._size)
+        return rows[farthest_first(rows, [0], self._count)]
+
+
+class StatedSearch:
+    """One point, or one agent: nothing to spread, so the stated priorities stand."""
+
+    def __init__(self, request: FrontRequest) -> None:
+        self.pool = Pool(len(request.base))
+        self._rows = np.tile(unit_rows(request.base), (request.points, 1))
+
+    def batches(self) -> Iterator[Array]:
+        yield self._rows
+
+    def choose(self) -> list[int]:
+        return list(range(len(self.pool.points)))

@@ -1,0 +1,95 @@
+"""Objective space: which points count, the axes that a front is seen on, and their scales."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paretomesh.orchestrator.record import Point, RunRecord
+from paretomesh.scenarios.team import FrontRequest
+from paretomesh.transport.codec import Array
+
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+
+TRUSTED = ("converged", "completed")
+LARGEST_VALUE = 1e150  # its square is still a float
+_ROUND_OFF = 1e-13
+
+
+@dataclass(frozen=True)
+class Axes:
+    """A sweep's points on the objectives that are traded: agents', or the means of two groups."""
+
+    names: list[str]
+    values: Array  # (points, axes)
+    weights: Array  # (points, axes): the priority on each axis
+    placed: Mask  # (points,): those with a place in objective space
+    trusted: Mask  # (points,): those among them that reached an answer
+    whole: bool  # False if agents outside the axes also had a say
+
+
+def is_placed(point: Point) -> bool:
+    """Whether the objectives mean something, even if the point did not converge."""
+    if point.status in ("diverged", "infeasible"):
+        return False
+    present = point.objectives[point.priorities > 0]
+    return bool(present.size and (np.abs(present) < LARGEST_VALUE).all())
+
+
+def extents(values: Array) -> Array:
+    """Each column's range; 1 where it is mere round-off, so that dividing by it does no harm."""
+    spread = np.ptp(values, axis=0)
+    return np.where(spread > _ROUND_OFF * np.abs(values).max(axis=0) + 1e-300, spread, 1.0)
+
+
+def normalized(values: Array) -> Array:
+    """Each column moved and scaled to run from 0 to 1."""
+    return np.asarray((values - values.min(axis=0)) / extents(values))
+
+
+def coincide(points: Sequence[Point]) -> bool:
+    """Whether the points are one decision, as far as the method's accuracy can tell."""
+    low, high = points[0].x, points[0].x
+    for point in points:
+        low, high = np.minimum(low, point.x), np.maximum(high, point.x)
+    exact = [point.disagreement for point in points if point.status == "converged"]
+    noise = 1e-7 * np.maximum(np.abs(low), np.abs(high)) + 100 * (np.median(exact) if exact else 0)
+    return bool((high - low <= noise).all())
+
+
+def group_shares(request: FrontRequest) -> Array:
+    """(2, n): how each of the two traded sides divides its priority among its agents."""
+    shares = np.zeros((2, len(request.base)))
+    for side, group in zip(shares, request.between or ((0,), (1,)), strict=True):
+        side[list(group)] = request.base[list(group)] / request.base[list(group)].sum()
+    return shares
+
+
+def front_axes(record: RunRecord) -> Axes:
+    names, request = record.plan.agents, record.plan.front
+    shape = (len(record.points), len(names))
+    values = np.array([point.objectives for point in record.points]).reshape(shape)
+    weights = np.array([point.priorities for point in record.points]).reshape(shape)
+    placed = np.array([is_placed(point) for point in record.points], dtype=bool)
+    trusted = placed & np.array([point.status in TRUSTED for point in record.points], dtype=bool)
+    stayed = np.asarray((weights[placed] > 0).all(axis=0))
+    values = np.where(placed[:, None] & stayed, values, 0.0)
+    if request and request.between:
+        shares = group_shares(request)
+        members = shares > 0
+        if stayed[members.any(axis=0)].all():
+            labels = [_group_name([names[index] for index in side]) for side in request.between]
+            whole = bool(members.any(axis=0)[stayed].all())
+            weights = np.where(placed[:, None], weights, 0.0) @ members.T
+            return Axes(labels, values @ shares.T, weights, placed, trusted, whole)
+    labels = [name for name, kept in zip(names, stayed, strict=True) if kept]
+    return Axes(labels, values[:, stayed], weights[:, stayed], placed, trusted, True)
+
+
+def _group_name(names: list[str]) -> str:
+    if len(names) > 3:
+        return f"mean of {names[0]} and {len(names) - 1} more"
+    return names[0] if len(names) == 1 else "mean of " + ", ".join(names)
