@@ -103,7 +103,7 @@ class Keep(_Message, frozen=True, tag=17):
 
 
 class Prefer(_Message, frozen=True, tag=18):
-    """`agent` now states these priorities. An embedded agent asks for this with the same message."""
+    """`agent` now states these priorities. An embedded agent asks for that the same way."""
 
     agent: int
     priorities: Array

@@ -87,7 +87,8 @@ class Session:
         if silent_s >= limit_s and not self.ending:
             self.ending = Ending(
                 "abandoned",
-                f"Gave up after {limit_s:g} s without a sign of the orchestrator. {SAME_DEPLOYMENT}",
+                f"Gave up after {limit_s:g} s without a sign of the orchestrator. "
+                + SAME_DEPLOYMENT,
             )
         return CALM_TICK_S
 

@@ -101,9 +101,8 @@ def resume(run_dir: str | Path, *, control: Control | None = None) -> Result:
 
 async def _start(source: Source, settings: dict[str, Any], options: Options) -> Result:
     if unknown := options.keys() - Options.__annotations__.keys():
-        raise InputError(
-            f"There is no option {min(unknown)!r}. Choose from: {', '.join(Options.__annotations__)}."
-        )
+        known = ", ".join(Options.__annotations__)
+        raise InputError(f"There is no option {min(unknown)!r}. Choose from: {known}.")
     transport, out = options.get("transport"), options.get("out")
     overrides: dict[str, Any] = {name: options.get(name) for name in _OVERRIDES}
     team = prepare(

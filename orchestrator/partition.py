@@ -13,7 +13,7 @@ def partition(agents: int, edges: Sequence[tuple[int, int]], workers: int) -> li
 
 
 def _split(graph: "nx.Graph[int]", parts: int) -> list[tuple[int, ...]]:
-    """Bisects along the better of two orders, lets Kernighan and Lin improve the cut, and recurs."""
+    """Bisects along the better of two orders, then improves the cut by Kernighan and Lin."""
     if parts == 1:
         return [tuple(sorted(graph))]
     size = len(graph) * (parts // 2) // parts

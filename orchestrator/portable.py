@@ -1,4 +1,4 @@
-"""Turning what was passed in memory into names that another process can load. Nothing is pickled."""
+"""Turning what was passed in memory into names that another process can load, with no pickle."""
 
 import inspect
 import sys

@@ -10,7 +10,7 @@ _EPILOG = """\
 SCENARIO is a TOML file, or the name of a bundled one. Start with:
   paretomesh run paper-1
 
-exit codes: 0 converged or completed, 2 bad input, 3 no answer to trust, 4 failed, 130 interrupted"""
+Exit codes: 0 success, 2 bad input, 3 no answer to trust, 4 failed, 130 interrupted"""
 
 
 class _Version(argparse.Action):

@@ -62,7 +62,8 @@ def check(arguments: Namespace) -> int:
         stop = f"to a tolerance of {algorithm.tolerance:g}, for at most {algorithm.rounds:,} rounds"
     print(f"{plan.name} is valid.")
     print(
-        f"Agents: {len(plan.agents):,}. Edges: {len(plan.edges):,}. Variables: {len(plan.variables):,}."
+        f"Agents: {len(plan.agents):,}. Edges: {len(plan.edges):,}.",
+        f"Variables: {len(plan.variables):,}.",
     )
     print(f"Method: {algorithm.method}, {stop}, over {plan.network.transport}.")
     print(*describe_before_run(team), sep="\n")

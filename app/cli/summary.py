@@ -24,9 +24,7 @@ def print_summary(result: Result, per_agent: bool) -> None:
     console.print(
         headline,
         f"after {result.rounds:,} rounds of {result.method}",
-        f"({len(result.agents):,} agents, {result.messages:,} messages, {result.seconds:.2g} s)"
-        if result.seconds < 10
-        else f"({len(result.agents):,} agents, {result.messages:,} messages, {result.seconds:,.0f} s)",
+        f"({len(result.agents):,} agents, {result.messages:,} messages, {result.seconds:,.2f} s)",
     )
     if len(result.points) == 1:
         _print_point(console, result, result.points[0], per_agent)
