@@ -1,0 +1,175 @@
+"""Reads a scenario file. Keys and the graph are checked here, and other values by `prepare`."""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from paretomesh.scenarios import values
+from paretomesh.scenarios.changes import CHANGE_KEYS
+from paretomesh.scenarios.graphs import team_links
+from paretomesh.scenarios.names import Roster, agent_names
+from paretomesh.scenarios.network import OPTION_TABLES, checked_seed
+from paretomesh.scenarios.scenario import Agent, Scenario
+from paretomesh.scenarios.sweeps import SWEEP_KEYS
+from paretomesh.scenarios.text import read_text, read_toml
+from paretomesh.transport.errors import InputError
+
+_BUNDLED = Path(__file__).parent / "bundled"
+_GRAPH_KEYS = ("edges", "topology", "file")
+_SECTIONS = {
+    "problem": ("variables", "lower", "upper", "constraints"),
+    "network": (*_GRAPH_KEYS, "transport", "timeout", "on_lost", "faults", *OPTION_TABLES),
+    "algorithm": (
+        "method",
+        "step",
+        "step_decay",
+        "priority_step",
+        "rounds",
+        "tolerance",
+        "barrier_every",
+    ),
+    "sweep": SWEEP_KEYS,
+}
+_TOP_KEYS = ("name", "seed", *_SECTIONS, "agents", "changes")
+_AGENT_KEYS = ("name", "objective", "priorities", "start", "step", "constraints")
+_SYNONYMS = {
+    "rounds": "iterations max_iterations max_iter iters max_rounds",
+    "step": "alpha stepsize step_size learning_rate lr",
+    "priority_step": "c",
+    "tolerance": "tol eps epsilon",
+    "method": "solver algorithm",
+    "edges": "links",
+    "topology": "graph type",
+    "lower": "bounds min lb",
+    "upper": "max ub",
+    "priorities": "weights preferences",
+    "objective": "cost function formula f loss minimize",
+    "start": "x0 initial init",
+    "network": "graph",
+}
+
+
+def bundled() -> list[tuple[str, str]]:
+    """Each bundled scenario's name, with the first sentence of its opening comment."""
+    found = []
+    for path in sorted(_BUNDLED.glob("*.toml")):
+        comment = read_text(path).partition("\n\n")[0].replace("#", " ")
+        found.append((path.stem, " ".join(comment.split()).partition(". ")[0].rstrip(".") + "."))
+    return found
+
+
+def load(scenario: str | os.PathLike[str]) -> Scenario:
+    """Read a scenario file, or the bundled scenario of that name. No code that it names is run.
+
+    Raises InputError if the file cannot be read, or has an unknown key or an unusable graph.
+    """
+    path = _locate(os.fspath(scenario))
+    notes: list[str] = []
+    document = read_toml(path, notes)
+    with values.at(path):
+        return _scenario(document, path, notes)
+
+
+def _locate(name: str) -> Path:
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path's raises for an unknown user)
+    if os.path.isfile(path) or path.name != name:  # noqa: PTH113 (Path's raises for a long name)
+        return path
+    names = [known for known, _ in bundled()]
+    if name in names:
+        return _BUNDLED / f"{name}.toml"
+    if path.suffix or os.path.lexists(path):
+        return path
+    nearby = [*names, *(file.name for file in Path().glob("*.toml"))]
+    raise InputError(
+        f"{name}: no such file or bundled scenario.{values.suggestion(name, nearby)} "
+        f"The bundled ones are {', '.join(names)}."
+    )
+
+
+def _keys(given: Any, known: Collection[str]) -> dict[str, Any]:
+    """A table's keys, with a remedy for a key that has another name or belongs elsewhere."""
+    hints = dict.fromkeys(("name", "seed"), "It belongs at the top, before any [table].")
+    hints |= dict.fromkeys(_AGENT_KEYS[1:], "It belongs in an [[agents]] table.")
+    for section, keys in _SECTIONS.items():
+        hints |= {key: f"It belongs under [{section}]." for key in keys if key not in hints}
+    hints["step"] = "It belongs under [algorithm]."
+    hints["gradient"] = 'Write objective = { python = "file.py:f", gradient = "file.py:g" }.'
+    hints |= values.meant(**{key: wrong for key, wrong in _SYNONYMS.items() if key in known})
+    return values.table(given, known, hints)
+
+
+def _scenario(document: dict[str, Any], path: Path, notes: list[str]) -> Scenario:
+    if not document:
+        raise InputError("the file is empty. 'paretomesh init' writes a scenario to start from.")
+    _keys(document, _TOP_KEYS)
+    sections = {}
+    for section, keys in _SECTIONS.items():
+        with values.at(section):
+            sections[section] = _keys(document.get(section, {}), keys)
+    if "variables" not in sections["problem"]:
+        raise InputError('problem.variables is missing. Under [problem], add variables = ["x"].')
+    agents = [_agent(table, place) for place, table in enumerate(_tables(document, "agents"), 1)]
+    changes = _tables(document, "changes")
+    with values.at("changes"):
+        changes = [values.table(change, CHANGE_KEYS) for change in changes]
+    network = sections["network"]
+    seed = checked_seed(document.get("seed", 0))
+    graph = _graph(network, agents, seed, path.parent, notes)
+    return Scenario(
+        agents,
+        **sections["problem"],
+        **sections["algorithm"],
+        **{key: network[key] for key in network.keys() - {*_GRAPH_KEYS, *OPTION_TABLES}},
+        transport_options={key: network[key] for key in OPTION_TABLES if key in network},
+        graph=graph,
+        name=document.get("name", path.stem),
+        seed=seed,
+        sweep=sections["sweep"],
+        changes=changes,
+        source=path.absolute(),
+        notes=tuple(notes),
+    )
+
+
+def _tables(document: dict[str, Any], key: str) -> list[Any]:
+    found = document.get(key, [])
+    if not isinstance(found, list):
+        raise InputError(f"{key}: start each one with [[{key}]], in double brackets.")
+    return found
+
+
+def _agent(table: Any, place: int) -> Agent:
+    name = table.get("name") if isinstance(table, dict) else None
+    with values.at(f"agents[{place if name is None else values.shown(name)}]"):
+        keys = _keys(table, _AGENT_KEYS)
+        for key, example in (("name", f"agent{place}"), ("objective", "(x - 1)^2")):
+            if key not in keys:
+                raise InputError(f'{key} is missing. Add a line such as {key} = "{example}".')
+    return Agent(**keys)
+
+
+def _graph(
+    network: dict[str, Any], agents: list[Agent], seed: int, folder: Path, notes: list[str]
+) -> Any:
+    import networkx
+
+    with values.at("agents"):
+        names = agent_names([agent.name for agent in agents])
+    given = [key for key in _GRAPH_KEYS if key in network]
+    if len(given) > 1:
+        raise InputError(f"network: {' and '.join(given)} each describe the graph. Keep one.")
+    key = given[0] if given else "topology"
+    with values.at(f"network.{key}"):
+        description = network.get(key, "complete")
+        if key == "file":
+            description = values.path(description, folder)
+        elif key == "edges":
+            description = values.items(description, 'pairs of names, such as [["a", "b"]]')
+        else:
+            description = values.text(description)
+        links = team_links(description, Roster(names), seed, folder, notes)
+    graph: networkx.Graph[str] = networkx.Graph()
+    graph.add_nodes_from(names)
+    graph.add_edges_from((names[one], names[other]) for one, other in links)
+    return graph

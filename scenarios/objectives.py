@@ -1,0 +1,188 @@
+"""Checks each agent's objective and constraints. Python code is located, and never run."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from paretomesh.agents.formula.convexity import (
+    constraint_warning,
+    convexity_warning,
+    curves_downwards,
+)
+from paretomesh.agents.formula.parser import parse_constraint, parse_formula
+from paretomesh.agents.objectives.spec import (
+    CvxpyFunction,
+    Formula,
+    InMemory,
+    ObjectiveSpec,
+    PythonFunction,
+    Quadratic,
+)
+from paretomesh.scenarios import values
+from paretomesh.scenarios.datasets import Datasets
+from paretomesh.scenarios.text import missing_file
+from paretomesh.transport.codec import Array
+from paretomesh.transport.errors import InputError
+
+_DATA_KEYS = ("target", "features", "intercept", "l1", "l2")
+# Each kind of objective, with the other keys of its table.
+_KINDS = {
+    "quadratic": ("linear", "constant"),
+    "least_squares": _DATA_KEYS,
+    "logistic": (*_DATA_KEYS, "positive"),
+    "python": ("gradient",),
+    "cvxpy": (),
+}
+_HINTS = values.meant(
+    quadratic="q p h a matrix hessian",
+    linear="b c vector",
+    constant="offset const r",
+    least_squares="lstsq ols regression linear_regression mse",
+    logistic="logit logistic_regression classification",
+    python="function callable module py",
+    gradient="grad jac jacobian derivative",
+    target="y label labels response targets outcome",
+    features="x columns inputs predictors",
+    intercept="bias fit_intercept",
+    l1="lasso",
+    l2="ridge lambda alpha regularization",
+)
+_EXAMPLES = (
+    'Write a formula such as "(x - 1)^2", or one of { quadratic = [[2, 0], [0, 2]] }, '
+    '{ least_squares = "data.csv", target = "y" }, { logistic = "data.csv", target = "y" }, '
+    '{ python = "file.py:name" } and { cvxpy = "file.py:name" }.'
+)
+_STILL_RUNS = "The answer is an optimum only if the team's weighted sum is convex."
+_LARGEST_FACTORIZED = 1_000  # variables; above it, only a matrix's diagonal is judged
+
+
+class Problem:
+    """The shared variables and bounds, against which objectives and constraints are checked."""
+
+    def __init__(
+        self, variables: Sequence[str], lower: Array, upper: Array, folder: Path, notes: list[str]
+    ) -> None:
+        self.variables, self.lower, self.upper = variables, lower, upper
+        self.datasets = Datasets(variables, folder, notes)
+        self._folder = folder
+        self._notes = notes
+        self._doubts: dict[str, str | None] = {}  # by formula, since a large team repeats them
+
+    def constraints(self, given: Any, owner: str) -> tuple[str, ...]:
+        given = [] if given is None else [given] if isinstance(given, str) else given
+        texts = tuple(map(values.text, values.items(given, 'formulas such as "x + y <= 4"')))
+        for text in texts:
+            for relation in parse_constraint(text, self.variables):
+                if doubt := constraint_warning(relation, self.lower, self.upper):
+                    self._notes.append(f"{owner} constraint {values.shown(text)} {doubt}.")
+                    break
+        return texts
+
+    def objective(self, given: Any, gradient: Any, agent: str) -> ObjectiveSpec:
+        if callable(given):
+            given = {"python": given}
+        if gradient is not None:
+            if not isinstance(given, Mapping) or "python" not in given:
+                raise InputError("only a Python function takes a gradient. Remove it.")
+            given = {**given, "gradient": gradient}
+        if isinstance(given, Mapping):
+            return self._from_table(given, agent)
+        if isinstance(given, int | float) and not isinstance(given, bool):
+            given = repr(values.number(given))  # an agent that only passes messages on
+        if not isinstance(given, str):
+            raise InputError(f"{values.shown(given)} is not an objective. {_EXAMPLES}")
+        if ".py:" in given or given.endswith((".py", ".csv", ".xlsx")):
+            raise InputError(f"{values.shown(given)} is a file, not a formula. {_EXAMPLES}")
+        if given not in self._doubts:
+            node = parse_formula(given, self.variables)
+            self._doubts[given] = convexity_warning(node, self.lower, self.upper)
+        if doubt := self._doubts[given]:
+            self._notes.append(f"The objective of {agent} {doubt}. {_STILL_RUNS}")
+        return Formula(given)
+
+    def _from_table(self, given: Mapping[str, Any], agent: str) -> ObjectiveSpec:
+        kinds = [kind for kind in _KINDS if kind in given]
+        if len(kinds) > 1:
+            raise InputError(f"{' and '.join(kinds)} are different kinds of objective. Keep one.")
+        if not kinds:
+            raise InputError(f"the table names no kind of objective.{_guess(given)} {_EXAMPLES}")
+        (kind,) = kinds
+        keys = (kind, *_KINDS[kind])
+        hints = {wrong: hint for wrong, hint in _HINTS.items() if hint.split("'")[1] in keys[1:]}
+        table = values.table(given, keys, hints)
+        if kind == "quadratic":
+            return self._quadratic(table, agent)
+        if kind in ("python", "cvxpy"):
+            return self._code(table[kind], table.get("gradient"), cvxpy=kind == "cvxpy")
+        return self.datasets.objective(kind, table, agent)
+
+    def _quadratic(self, table: Mapping[str, Any], agent: str) -> Quadratic:
+        size = len(self.variables)
+        with values.at("quadratic"):
+            matrix = values.array(table["quadratic"])
+            if matrix.shape not in ((), (size,), (size, size)):
+                raise InputError(
+                    f"has shape {matrix.shape}. For {size} variables, give {size} rows of {size} "
+                    f"numbers, or one list of {size} for a diagonal."
+                )
+        if matrix.ndim == 0:
+            matrix = np.full(size, matrix)
+        elif matrix.ndim == 2 and not np.array_equal(matrix, matrix.T):
+            matrix = matrix / 2 + matrix.T / 2  # the same function, and the gradient needs it
+        if curves_downwards(matrix if size <= _LARGEST_FACTORIZED else _diagonal(matrix)):
+            self._notes.append(
+                f"The objective of {agent} is not convex: its matrix has a negative eigenvalue. "
+                + _STILL_RUNS
+            )
+        with values.at("linear"):
+            vector = values.vector(table.get("linear", 0), self.variables)
+        with values.at("constant"):
+            return Quadratic(matrix, vector, values.number(table.get("constant", 0)))
+
+    def _code(self, function: Any, gradient: Any, *, cvxpy: bool) -> ObjectiveSpec:
+        if gradient is not None and callable(gradient) != callable(function):
+            raise InputError(
+                'give the function and its gradient both as callables or as "file.py:name".'
+            )
+        if callable(function):
+            return InMemory(function, gradient, cvxpy)
+        file, name = self._locate(function)
+        if cvxpy:
+            return CvxpyFunction(file, name)
+        if gradient is None:
+            return PythonFunction(file, name)
+        with values.at("gradient"):
+            beside = isinstance(gradient, str) and gradient.isidentifier()
+            return PythonFunction(
+                file, name, *((file, gradient) if beside else self._locate(gradient))
+            )
+
+    def _locate(self, reference: Any) -> tuple[str, str]:
+        file, _, name = values.text(reference).rpartition(":")
+        if not file or not name.strip().isidentifier():
+            raise InputError(
+                f'{values.shown(reference)} must name a file and a function, as in "file.py:name".'
+            )
+        path = values.path(file, self._folder)
+        if not os.path.isfile(path):  # noqa: PTH113 (Path's raises for a long name)
+            raise InputError(f"{path}: {missing_file(path)}")
+        return str(path), name.strip()
+
+
+def _guess(given: Mapping[str, Any]) -> str:
+    """The kind that a table such as { type = "logistic" } or { leastsquares = … } may mean."""
+    words = [given[key] for key in ("type", "kind") if key in given] or list(given)
+    for word in (str(word).lower() for word in words):
+        hint = _HINTS.get(word, "")
+        if guess := f" {hint}" if hint and hint.split("'")[1] in _KINDS else "":
+            return guess
+        if guess := values.suggestion(word, _KINDS):
+            return guess
+    return ""
+
+
+def _diagonal(matrix: Array) -> Array:
+    return matrix if matrix.ndim == 1 else matrix.diagonal()

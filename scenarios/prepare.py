@@ -1,0 +1,226 @@
+"""Runs every check on a scenario, and splits it into what each member of the run may know."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from paretomesh.agents.spec import AgentSpec
+from paretomesh.scenarios import limits, values
+from paretomesh.scenarios.algorithm import (
+    checked_algorithm,
+    checked_settings,
+    checked_steps,
+    overridden,
+)
+from paretomesh.scenarios.changes import checked_changes
+from paretomesh.scenarios.graphs import team_links
+from paretomesh.scenarios.names import Roster, agent_names, checked_name, variable_names
+from paretomesh.scenarios.network import checked_network, checked_seed
+from paretomesh.scenarios.objectives import Problem
+from paretomesh.scenarios.priorities import priority_row
+from paretomesh.scenarios.scenario import Agent, Scenario
+from paretomesh.scenarios.sweeps import SWEEP_KEYS, Sweep, checked_sweep
+from paretomesh.scenarios.team import Change, FrontRequest, Team, TeamPlan
+from paretomesh.scenarios.topologies import Link
+from paretomesh.transport.codec import Array
+from paretomesh.transport.errors import InputError
+
+_MOST_NOTES = 20
+
+
+def prepare(
+    scenario: Scenario,
+    *,
+    sweep: bool = False,
+    priorities: Any = None,
+    points: int | None = None,
+    between: Any = None,
+    method: str | None = None,
+    rounds: int | None = None,
+    step: float | None = None,
+    tolerance: float | None = None,
+    barrier_every: int | None = None,
+    transport: str | None = None,
+) -> Team:
+    """The options replace the scenario's own values. Raises InputError; runs no user's code."""
+    given = {"method": method, "rounds": rounds, "step": step, "tolerance": tolerance}
+    options = checked_settings(given | {"barrier_every": barrier_every}, "the option ")
+    asked = {"priorities": priorities, "points": points, "between": between}
+    asked = {key: value for key, value in asked.items() if value is not None}
+    notes = list(scenario.notes)
+    with values.at(scenario.source):
+        with values.at("agents"):
+            scenario = dataclasses.replace(scenario, agents=_agents(scenario.agents))
+            roster = Roster(agent_names([agent.name for agent in scenario.agents]))
+        scenario = overridden(scenario, options)
+        scenario.transport = scenario.transport if transport is None else transport
+    chosen = _sweep(scenario, roster, asked, sweep or bool(asked), notes)
+    with values.at(scenario.source):
+        stated = _stated_priorities(scenario, roster)
+        plan = _plan(scenario, roster, chosen, stated, "rounds" in options, notes)
+        rows = chosen.settings if chosen and chosen.settings else [row[None] for row in stated]
+        specs = _specs(scenario, plan, rows, notes)
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"{len(notes) - _MOST_NOTES:,} more warnings are not shown."]
+    return Team(plan, specs, tuple(notes))
+
+
+def _folder(scenario: Scenario) -> Path:
+    return Path(scenario.source).parent if scenario.source else Path()
+
+
+def _agents(given: Any) -> list[Agent]:
+    agents = values.items(given, "Agent objects")
+    for agent in agents:
+        if not isinstance(agent, Agent):
+            raise InputError(f"{values.shown(agent)} is not an Agent(name, objective).")
+    return agents
+
+
+def _sweep(
+    scenario: Scenario, roster: Roster, asked: Mapping[str, Any], wanted: bool, notes: list[str]
+) -> Sweep | None:
+    with values.at(scenario.source), values.at("sweep"):
+        own = values.table(scenario.sweep, SWEEP_KEYS)
+    if asked:
+        kept = {} if "priorities" in asked else {k: own[k] for k in own.keys() - {"priorities"}}
+        return checked_sweep({**kept, **asked}, roster, Path(), "")
+    if wanted:
+        with values.at(scenario.source):
+            return checked_sweep(own, roster, _folder(scenario), "sweep.")
+    if own:
+        try:
+            checked_sweep(own, roster, _folder(scenario), "sweep.")
+        except InputError as error:
+            notes.append(f"A single run is not affected, but a sweep would be refused: {error}")
+    return None
+
+
+def _stated_priorities(scenario: Scenario, roster: Roster) -> list[Array]:
+    rows = []
+    equal = priority_row(None, roster)
+    for name, agent in zip(roster.names, scenario.agents, strict=True):
+        with values.at(f"agents[{name!r}].priorities"):
+            own = agent.priorities
+            rows.append(equal if own is None else priority_row(own, roster))
+    return rows
+
+
+def _plan(
+    scenario: Scenario,
+    roster: Roster,
+    sweep: Sweep | None,
+    stated: list[Array],
+    cut_short: bool,
+    notes: list[str],
+) -> TeamPlan:
+    with values.at("name"):
+        name = checked_name(scenario.name)
+    seed = checked_seed(scenario.seed)
+    with values.at("problem.variables"):
+        variables = variable_names(scenario.variables)
+        size, remedy = len(roster) * len(variables), "Use fewer agents or variables."
+        limits.within(size, limits.MAX_TEAM_NUMBERS, "numbers (agents × variables)", remedy)
+    with values.at("network" if scenario.source else "graph"):
+        links = team_links(scenario.graph, roster, seed, _folder(scenario), notes)
+    changes = checked_changes(scenario.changes, roster, links)
+    front = None
+    if sweep and sweep.settings is None:
+        front = FrontRequest(sweep.points, np.mean(stated, axis=0), sweep.between)
+        if changes:
+            notes.append("A sweep by points chooses the priorities itself, so changes are ignored.")
+            changes = ()
+    largest_degree = max(map(len, _neighbours(len(roster), links)))
+    algorithm = checked_algorithm(scenario, largest_degree, changes[-1].round if changes else 0)
+    return TeamPlan(
+        name=name,
+        seed=seed,
+        agents=roster.names,
+        variables=variables,
+        edges=links,
+        algorithm=algorithm,
+        network=checked_network(scenario, _folder(scenario)),
+        steps=checked_steps(scenario, roster.names, notes),
+        changes=_in_time(changes, algorithm.rounds, cut_short, notes),
+        settings=len(sweep.settings[0]) if sweep and sweep.settings else 1,
+        front=front,
+    )
+
+
+def _in_time(
+    changes: tuple[Change, ...], rounds: int, cut_short: bool, notes: list[str]
+) -> tuple[Change, ...]:
+    """A change past the last round is a slip, unless an option has cut the run short."""
+    if late := [change.round for change in changes if change.round >= rounds]:
+        problem = f"the run ends after {rounds:,} rounds, before the change at round {late[0]:,}"
+        if not cut_short:
+            raise InputError(f"changes: {problem}. Raise algorithm.rounds, or move the change.")
+        notes.append(f"Not every change is made: {problem}.")
+    return tuple(change for change in changes if change.round < rounds)
+
+
+def _neighbours(size: int, links: Sequence[Link]) -> list[list[int]]:
+    """Ascending, because the links are."""
+    neighbours: list[list[int]] = [[] for _ in range(size)]
+    for one, other in links:
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    return neighbours
+
+
+def _bounds(scenario: Scenario, variables: Sequence[str]) -> tuple[Array, Array]:
+    bounds = []
+    for key, given, default in (
+        ("lower", scenario.lower, -np.inf),
+        ("upper", scenario.upper, np.inf),
+    ):
+        with values.at(f"problem.{key}"):
+            bound = values.vector(default if given is None else given, variables, infinite=True)
+            if (bound == -default).any():
+                raise InputError(f"no number meets {-default}. For no bound, write {default}.")
+            bounds.append(bound)
+    lower, upper = bounds
+    for place in np.flatnonzero(lower > upper)[:1]:
+        raise InputError(
+            f"problem.lower: {lower[place]:g} is above problem.upper, {upper[place]:g}, for "
+            f"{variables[place]}, so no point is feasible. Swap or correct them."
+        )
+    return lower, upper
+
+
+def _specs(
+    scenario: Scenario, plan: TeamPlan, rows: list[Array], notes: list[str]
+) -> tuple[AgentSpec, ...]:
+    problem = Problem(plan.variables, *_bounds(scenario, plan.variables), _folder(scenario), notes)
+    with values.at("problem.constraints"):
+        shared = problem.constraints(scenario.constraints, "The shared")
+    neighbours = _neighbours(len(plan.agents), plan.edges)
+    specs = []
+    for index, (name, agent) in enumerate(zip(plan.agents, scenario.agents, strict=True)):
+        with values.at(f"agents[{name!r}].objective"):
+            objective = problem.objective(agent.objective, agent.gradient, name)
+        with values.at(f"agents[{name!r}].constraints"):
+            own = problem.constraints(agent.constraints, f"{name}'s")
+        with values.at(f"agents[{name!r}].start"):
+            start = values.vector(0 if agent.start is None else agent.start, plan.variables)
+        specs.append(
+            AgentSpec(
+                index=index,
+                team=plan.agents,
+                neighbours=tuple(neighbours[index]),
+                variables=plan.variables,
+                algorithm=plan.algorithm,
+                objective=objective,
+                constraints=shared + own,
+                lower=problem.lower,
+                upper=problem.upper,
+                start=start,
+                priorities=rows[index],
+                step=plan.steps[index],
+            )
+        )
+    problem.datasets.settle_labels()
+    return tuple(specs)

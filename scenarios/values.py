@@ -1,0 +1,179 @@
+"""Checks of single values, with messages that are the same for a file and for the Python API."""
+
+import difflib
+import math
+import numbers
+import os
+import reprlib
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from paretomesh.transport.codec import Array
+from paretomesh.transport.errors import InputError
+
+_REPR = reprlib.Repr()
+_REPR.maxstring = _REPR.maxother = 80
+_MOST_COMPARED = 5_000
+
+
+@contextmanager
+def at(place: object) -> Iterator[None]:
+    """Puts `place`, a file or a key, before the message of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}" if place else str(error)) from None
+
+
+def shown(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a huge number"
+    return _REPR.repr(value.tolist() if isinstance(value, np.generic) else value)
+
+
+def listed(names: Collection[object], most: int = 12) -> str:
+    text = ", ".join(str(name)[:80] for name in islice(names, most))
+    return text if len(names) <= most else f"{text} and {len(names) - most:,} more"
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """A sentence, with a space before it, naming the nearest of `known`; or nothing."""
+    lowered = {name.lower(): name for name in islice(known, _MOST_COMPARED)}
+    close = difflib.get_close_matches(str(word)[:80].lower(), lowered, n=1)
+    return f" Did you mean {lowered[close[0]]!r}?" if close else ""
+
+
+def table(value: Any, known: Collection[str], hints: Mapping[str, str] = {}) -> dict[str, Any]:
+    """`value` as a dict with only `known` keys. `hints` has the remedy for foreseen wrong keys."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"must be a table with the keys {', '.join(known)}, not {shown(value)}.")
+    for key in value:
+        if key not in known:
+            hint = hints.get(str(key).lower())
+            remedy = f" {hint}" if hint else suggestion(key, known)
+            raise InputError(
+                f"unknown key {shown(key)}.{remedy} The keys here are {', '.join(known)}."
+            )
+    return dict(value)
+
+
+def meant(**wrong_keys: str) -> dict[str, str]:
+    """Hints for `table`, from each right key's wrong spellings, separated by spaces."""
+    return {
+        wrong: f"Did you mean {right!r}?"
+        for right, spellings in wrong_keys.items()
+        for wrong in spellings.split()
+    }
+
+
+def items(value: Any, what: str) -> list[Any]:
+    if isinstance(value, np.ndarray) and value.ndim:
+        return list(value.tolist())
+    if isinstance(value, str | bytes | dict | np.ndarray) or not isinstance(value, Iterable):
+        raise InputError(f"must be a list of {what}, not {shown(value)}.")
+    return list(value)
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"must be some text in quotes, not {shown(value)}.")
+    return value.strip()
+
+
+def choice(value: Any, options: Collection[str]) -> str:
+    """One of `options`, whatever the letter case, and with `_` or a space in place of `-`."""
+    word = text(value).lower().replace("_", "-").replace(" ", "-")
+    if word not in options:
+        raise InputError(
+            f"{shown(value)} is not known.{suggestion(word, options)} "
+            f"Choose from {', '.join(options)}."
+        )
+    return word
+
+
+def path(value: Any, folder: Path) -> Path:
+    """An absolute path. A scenario written on Windows may part its folders with backslashes."""
+    name = text(os.fspath(value) if isinstance(value, os.PathLike) else value)
+    if any(character < " " for character in name):
+        raise InputError(f"the path {shown(name)} holds a control character. Write / for \\.")
+    written = folder / os.path.expanduser(name)  # noqa: PTH111 (Path's raises for an unknown user)
+    if "\\" in name and not os.path.lexists(written):
+        written = folder / name.replace("\\", "/")
+    return written.absolute()
+
+
+def number(value: Any, *, infinite: bool = False) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        remedy = " Write it in digits, without quotes." if isinstance(value, str) else ""
+        raise InputError(f"must be a number, not {shown(value)}.{remedy}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.nan
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise InputError(f"must be a finite number, not {shown(value)}.")
+    return result
+
+
+def positive(value: Any) -> float:
+    if (result := number(value)) <= 0:
+        raise InputError(f"must be greater than 0, not {shown(value)}.")
+    return result
+
+
+def not_negative(value: Any) -> float:
+    if (result := number(value)) < 0:
+        raise InputError(f"must be 0 or more, not {shown(value)}.")
+    return result
+
+
+def whole(value: Any, least: int, most: int) -> int:
+    """An integer. 1e5 counts as one, although TOML and Python make it a float."""
+    if not number(value).is_integer() or value < least:
+        raise InputError(f"must be a whole number, {least} or more, not {shown(value)}.")
+    if value > most:
+        raise InputError(f"{int(value):,} is more than the limit of {most:,}.")
+    return int(value)
+
+
+def array(value: Any, *, infinite: bool = False) -> Array:
+    """A fresh array of floats, of any shape. Text and true/false are not taken for numbers."""
+    try:
+        found = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    except ValueError:
+        raise InputError(f"the rows of {shown(value)} differ in length.") from None
+    plain_list = isinstance(value, list | tuple) and found.ndim == 1
+    if found.dtype.kind not in "iuf" or (plain_list and bool in map(type, value)):
+        for entry in np.asarray(value, dtype=object).ravel():
+            number(entry, infinite=infinite)
+    result = np.array(found, dtype=np.float64, order="C")
+    bad = np.isnan(result) if infinite else ~np.isfinite(result)
+    if bad.any():
+        place = f" at index {np.argwhere(bad)[0].tolist()}" if result.ndim else ""
+        raise InputError(f"must hold finite numbers, not {result[bad][0]}{place}.")
+    return result
+
+
+def vector(value: Any, variables: Sequence[str], *, infinite: bool = False) -> Array:
+    """One number per variable, from a list or from one number for all."""
+    if isinstance(value, Mapping):
+        raise InputError(f"must be a number or a list, in the order {listed(variables)}.")
+    result = array(value, infinite=infinite)
+    if result.ndim == 0:
+        return np.full(len(variables), result)
+    if result.shape != (len(variables),):
+        size = f"length {len(result)}" if result.ndim == 1 else f"shape {result.shape}"
+        raise InputError(
+            f"{shown(value)} has {size}, but needs length {len(variables)}. Give one number per "
+            f"variable ({listed(variables, 6)}), or a single number for all."
+        )
+    return result
