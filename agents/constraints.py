@@ -1,0 +1,89 @@
+"""One agent's feasible set: bounds, and relations between formulas."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from paretomesh.agents.formula.convexity import constraint_warning
+from paretomesh.agents.formula.polynomial import expand, variables_of
+from paretomesh.agents.formula.program import Program
+from paretomesh.agents.formula.terms import Kink, Linear, rewrite
+from paretomesh.agents.formula.tree import Relation
+from paretomesh.transport.codec import Array
+
+_MAX_CUTS = 64
+_MAX_CUT_ENTRIES = 400_000
+
+
+class Constraints:
+    def __init__(self, lower: Array, upper: Array, relations: Sequence[Relation]) -> None:
+        self.lower, self.upper = lower.copy(), upper.copy()
+        self.relations = [relation for relation in relations if not self._absorb(relation)]
+        self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        terms = [rewrite(relation.expression) for relation in self.relations]
+        self.linear = all(isinstance(term, Linear) for term in terms)
+        self.indicators = [Kink(r.sense, (t,)) for r, t in zip(self.relations, terms, strict=True)]
+        self._program = Program(terms, len(lower)) if terms else None
+        self._equalities = np.array([r.sense == "==" for r in self.relations], dtype=bool)
+
+    def _absorb(self, relation: Relation) -> bool:
+        """Turns a relation such as `2*x <= 1` into a bound, which a solver never crosses."""
+        polynomial = expand(relation.expression, 1) or {}
+        if len(indices := variables_of(polynomial)) != 1 or not polynomial[(indices[0],)]:
+            return False
+        index, slope = indices[0], polynomial[(indices[0],)]
+        limit = -polynomial.get((), 0.0) / slope + 0.0
+        low, high = self.lower[index], self.upper[index]
+        if relation.sense == "==" or slope > 0:
+            high = min(high, limit)
+        if relation.sense == "==" or slope < 0:
+            low = max(low, limit)
+        if low <= high:
+            self.lower[index], self.upper[index] = low, high
+        return bool(low <= high)
+
+    @cached_property
+    def convex(self) -> Array:
+        """1 for each relation that is not visibly non-convex, else 0."""
+        bounds = self.lower, self.upper
+        return np.array([float(not constraint_warning(r, *bounds)) for r in self.relations])
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x
+
+    def excess(self, x: Array) -> Array:
+        """By how much the worst relation fails: 0 if all hold, inf where one is not defined."""
+        if self._program is None:
+            return np.zeros(len(x))
+        values = self._program.values(x)
+        worst: Array = np.where(self._equalities, np.abs(values), values).max(axis=1, initial=0.0)
+        return np.where(np.isnan(worst), np.inf, worst)
+
+    def violation(self, x: Array) -> Array:
+        if not self.bounded:
+            return self.excess(x)
+        return np.maximum(self.excess(x), np.abs(x - self.clip(x)).max(axis=1))
+
+    def cuts(self, point: Array) -> tuple[Array, Array]:
+        """Half-spaces `normal·(x − point) + excess <= 0` that hold the set but not `point`."""
+        limit = max(1, min(_MAX_CUTS, _MAX_CUT_ENTRIES // len(point)))
+        inside = self.clip(point)
+        outside = np.argsort(-np.abs(point - inside), kind="stable")[:limit]
+        outside = outside[point[outside] != inside[outside]]
+        normals = np.sign(point - inside) * (outside[:, None] == np.arange(len(point)))
+        excesses = np.abs(point - inside)[outside]
+        if self._program is None:
+            return normals, excesses
+        # Convexity is known only within the bounds, so that is where tangents are taken.
+        values = self._program.values(inside[None])[0]
+        signs = np.where(self._equalities, np.sign(values), values > 0) * self.convex
+        failing = np.flatnonzero(np.isfinite(values) & (signs != 0))
+        failing = failing[np.argsort(-np.abs(values[failing]), kind="stable")[:limit]]
+        if not len(failing):
+            return normals, excesses
+        weights = (failing[:, None] == np.arange(len(values))) * np.nan_to_num(signs)
+        tangents = self._program.gradient(np.tile(inside, (len(failing), 1)), weights)
+        heights = np.abs(values[failing]) + tangents @ (point - inside)
+        usable = np.isfinite(heights)
+        return np.vstack([normals, tangents[usable]]), np.concatenate([excesses, heights[usable]])

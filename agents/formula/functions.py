@@ -1,0 +1,63 @@
+"""The differentiable functions of one argument, each with its first two derivatives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from paretomesh.transport.codec import Array
+
+
+class Function(NamedTuple):
+    value: Callable[[Array], Array]
+    slope: Callable[[Array, Array], Array]  # from the argument and the value
+    bend: Callable[[Array, Array], Array]
+
+
+_NAMED = {
+    "exp": Function(np.exp, lambda u, v: v, lambda u, v: v),
+    "log": Function(np.log, lambda u, v: 1 / np.where(u < 0, np.nan, u), lambda u, v: -1 / (u * u)),
+    "sin": Function(np.sin, lambda u, v: np.cos(u), lambda u, v: -v),
+    "cos": Function(np.cos, lambda u, v: -np.sin(u), lambda u, v: -v),
+    "tan": Function(np.tan, lambda u, v: 1 + v * v, lambda u, v: 2 * v * (1 + v * v)),
+    "sinh": Function(np.sinh, lambda u, v: np.cosh(u), lambda u, v: v),
+    "cosh": Function(np.cosh, lambda u, v: np.sinh(u), lambda u, v: v),
+    "tanh": Function(np.tanh, lambda u, v: 1 - v * v, lambda u, v: -2 * v * (1 - v * v)),
+    "atan": Function(
+        np.arctan, lambda u, v: 1 / (1 + u * u), lambda u, v: -2 * u / (1 + u * u) ** 2
+    ),
+    # log(1 + exp(u)), written so that it cannot overflow.
+    "softplus": Function(
+        lambda u: np.logaddexp(0.0, u),
+        lambda u, v: np.exp(-np.logaddexp(0.0, -u)),
+        lambda u, v: np.exp(-v - np.logaddexp(0.0, -u)),
+    ),
+}
+_SQUARE = Function(np.square, lambda u, v: u + u, lambda u, v: np.full_like(u, 2.0))
+
+
+def lookup(name: str, exponent: float) -> Function:
+    """`name` is a formula's function, or a power of u, of |u| or of max(u, 0)."""
+    if name in _NAMED:
+        return _NAMED[name]
+    if exponent == 2 and name != "positive-power":
+        return _SQUARE
+    p = exponent
+
+    def bend(u: Array, v: Array) -> Array:
+        # A power between 1 and 2 bends infinitely at 0; Newton's method gets further without.
+        return np.where((u == 0) & (p > 1), 0.0, p * (p - 1) * u ** (p - 2))
+
+    if name == "abs-power":
+        return Function(
+            lambda u: np.abs(u) ** p,
+            lambda u, v: p * np.sign(u) * np.abs(u) ** (p - 1),
+            lambda u, v: bend(np.abs(u), v),
+        )
+    if name == "positive-power":
+        return Function(
+            lambda u: np.maximum(u, 0.0) ** p,
+            lambda u, v: p * np.maximum(u, 0.0) ** (p - 1),
+            lambda u, v: bend(np.maximum(u, 0.0), v),
+        )
+    return Function(lambda u: u**p, lambda u, v: p * u ** (p - 1), bend)

@@ -1,0 +1,120 @@
+"""The three ways in which a program picks a slope at a kink."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from paretomesh.agents.formula.kinks import DualSet, length
+from paretomesh.transport.codec import Array
+
+_TINY = 1e-150
+
+
+class Site(NamedTuple):
+    """A batch of like kinks in a program."""
+
+    function: str
+    duals: DualSet
+    columns: slice  # where their multipliers are kept
+    weights: Array  # the constant factor in front of each
+
+    @property
+    def is_constraint(self) -> bool:
+        return self.function in ("<=", "==")
+
+
+class Slopes(Protocol):
+    def at(self, site: Site, u: Array, tangent: Array | None) -> tuple[Array, Array, Array | None]:
+        """The value, the slope, and how the slope turns along `tangent`."""
+
+
+class ExactSlopes:
+    """The function as it is written, and a subgradient. Records them if given room."""
+
+    def __init__(self, multipliers: Array | None = None) -> None:
+        self._multipliers = multipliers
+
+    def at(self, site: Site, u: Array, tangent: Array | None) -> tuple[Array, Array, Array | None]:
+        slope = site.duals.subgradient(u)
+        if self._multipliers is not None:
+            self._multipliers[:, site.columns] = slope.reshape(len(u), -1)
+        value = u.max(axis=2) if site.function == "max" else np.add.reduce(slope * u, 2)
+        return value, slope, None if tangent is None else np.zeros(tangent.shape)
+
+
+class RoundedSlopes:
+    """The method of multipliers: h(u) becomes max of p·u − width ‖p − y‖² / 2 over p in C.
+
+    That is differentiable, and equal to h with slope y wherever y is a subgradient of h. A pass
+    with tangents sets each width so that the rounded kink is `stiffness` times as curved as the
+    metric whose unit lengths the tangents follow. Inside a constraint, a kink is weighted by a
+    multiplier not yet known, and `push`, the size of the force to be resisted, stands in for it.
+    """
+
+    def __init__(self, multipliers: Array, widths: Array, stiffness: Array) -> None:
+        self._centres = multipliers
+        self._stiffness = stiffness[:, None, None, None]
+        self.widths = widths
+        self.spans = np.ones_like(widths)
+        self.push: Array | None = None
+        self.multipliers = multipliers.copy()
+
+    def at(self, site: Site, u: Array, tangent: Array | None) -> tuple[Array, Array, Array | None]:
+        if tangent is not None:
+            span = _span(tangent)
+            width = np.maximum(self._width(site, u, span) / self._stiffness, _TINY)
+            self.widths[:, site.columns] = width.repeat(u.shape[2], 2).reshape(len(u), -1)
+            self.spans[:, site.columns] = span.repeat(u.shape[2], 2).reshape(len(u), -1)
+        width = self.widths[:, site.columns].reshape(u.shape)
+        centre = self._centres[:, site.columns].reshape(u.shape)
+        before = centre + u / width
+        slope = site.duals.project(before)
+        self.multipliers[:, site.columns] = slope.reshape(len(u), -1)
+        value = np.add.reduce(slope * u - 0.5 * width * (slope - centre) ** 2, 2)
+        if tangent is None:
+            return value, slope, None
+        return value, slope, site.duals.project_tangent(before, slope, tangent) / width
+
+    def _width(self, site: Site, u: Array, span: Array) -> Array:
+        if self.push is None:
+            return site.weights * span * span
+        push = self.push[:, None, None, None]
+        if site.is_constraint:
+            # A curved constraint can be flat where it is slack, as at the centre of a disc.
+            return span * np.maximum(span, np.minimum(np.abs(u) / (push + _TINY), 1e3 * span))
+        return np.maximum(push * span, length(u))
+
+
+class HeldSlopes:
+    """Given multipliers, with the firmness of each kink that they hold as its curvature.
+
+    `gap` becomes the distance, in the tangents' lengths, to where the multipliers are true
+    subgradients. An equality is firm whatever its multiplier: it is given `energy` per length².
+    With no `energy`, kinks get no curvature of their own.
+    """
+
+    def __init__(self, multipliers: Array, energy: Array | None) -> None:
+        self._multipliers = multipliers
+        self._energy = None if energy is None else energy[:, None, None, None]
+        self.gap = np.zeros(len(multipliers))
+
+    def at(self, site: Site, u: Array, tangent: Array | None) -> tuple[Array, Array, Array | None]:
+        slope = self._multipliers[:, site.columns].reshape(u.shape)
+        value = np.add.reduce(slope * u, 2)
+        if tangent is None:
+            return value, slope, None
+        if self._energy is None:
+            return value, slope, np.zeros(tangent.shape)
+        span = np.maximum(_span(tangent), _TINY)
+        self.gap = np.maximum(self.gap, (site.duals.gap(u, slope) / span).max(axis=(1, 2, 3)))
+        turned = site.duals.hold(u, slope, tangent, span)
+        if site.function == "==":
+            turned = turned + self._energy / span * (tangent / span)
+        return value, slope, turned
+
+
+def _span(tangent: Array) -> Array:
+    """How far a kink's arguments move when the variables move by their lengths."""
+    squares = np.add.reduce(tangent * tangent, 3, keepdims=True)
+    span: Array = np.sqrt(np.maximum.reduce(squares, 2, keepdims=True))
+    return span

@@ -1,0 +1,26 @@
+"""The update methods, by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from paretomesh.agents.local_problem import LocalProblem
+from paretomesh.agents.methods.base import Method, Place
+from paretomesh.agents.methods.priority_gradient import PriorityGradient
+from paretomesh.agents.spec import AgentSpec
+
+
+@dataclass(frozen=True)
+class MethodInfo:
+    build: Callable[[AgentSpec, LocalProblem, Place], Method]
+    needs_step: bool
+    default_rounds: int
+    default_tolerance: float | None
+
+
+METHODS: dict[str, MethodInfo] = {
+    "priority-gradient": MethodInfo(PriorityGradient, True, 10_000, None),
+}
+
+
+def build_method(spec: AgentSpec, problem: LocalProblem, place: Place) -> Method:
+    return METHODS[spec.algorithm.method].build(spec, problem, place)

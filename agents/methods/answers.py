@@ -1,0 +1,44 @@
+"""What every method tells the orchestrator's judge, and the user when it cannot go on."""
+
+import numpy as np
+
+from paretomesh.agents.local_problem import LocalProblem
+from paretomesh.agents.matrices import dot
+from paretomesh.transport.codec import Array, Arrays
+from paretomesh.transport.errors import ParetomeshError
+
+_FAR = 1e30
+
+
+def answer(
+    problem: LocalProblem, x: Array, multipliers: Array, metric: Array, question: str, asked: Arrays
+) -> Arrays:
+    """`metric` (S, m) is the diagonal of that of the last proximal step, in the objective's units."""
+    if question == "cuts":
+        normals, excesses = problem.cuts(asked["point"])
+        return {"normals": normals, "excesses": excesses}
+    if question == "values":
+        points = asked["points"]
+        try:
+            values = problem.value(points)
+        except ParetomeshError:  # users' code need not work at points that no agent has been near
+            values = np.full(len(points), np.nan)
+        return {"values": values, "violations": problem.violation(points)}
+    rows, lengths = asked["settings"].astype(np.intp), asked["lengths"]
+    energy = dot(metric[rows], lengths * lengths)
+    return problem.balance(x[rows] + asked["shift"], multipliers[rows], lengths, energy)._asdict()
+
+
+def explain_failure(
+    problem: LocalProblem, variables: tuple[str, ...], x: Array, remedy: str, running_away: bool
+) -> str:
+    """Why the update after the point `x` (m,) gave no finite result."""
+    size = np.abs(x).max()
+    if size > _FAR or running_away or (what := problem.undefined(x)) is None:
+        return f"Its decision vector blew up, after reaching {size:.3g}. {remedy}"
+    shown = ", ".join(f"{name} = {value:.6g}" for name, value in zip(variables[:6], x, strict=False))
+    return (
+        f"At {shown}{', …' * (len(x) > 6)} {what}: the point is outside its domain (as for log or "
+        "sqrt of a negative number), or the value overflows. Give it a `start` where it is defined "
+        f"and `lower` and `upper` bounds that keep it so. {remedy}"
+    )

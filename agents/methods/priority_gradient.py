@@ -1,0 +1,86 @@
+"""The paper's method: mix with the neighbours by priority, and step down one's own gradient.
+
+    x^i(k+1) = a_ii x^i(k) + Σ_{j∈N(i)} a_ij x^j(k) − α^i(k) ∇f_i(x^i(k))               (4)
+    a_ij = w^i_j(k) for j ∈ N(i),    a_ii = 1 − Σ_{j∈N(i)} w^i_j(k)                     (5)
+
+with α^i(k) = step / (k+1)^step_decay. Source: Blondin and Hale, "An Algorithm for Multi-Objective
+Multi-Agent Optimization". With constraints, the result is projected on the agent's feasible set.
+"""
+
+import numpy as np
+
+from paretomesh.agents.local_problem import LocalProblem, Proximal
+from paretomesh.agents.matrices import ordered_sum
+from paretomesh.agents.methods.answers import answer, explain_failure
+from paretomesh.agents.methods.base import Place
+from paretomesh.agents.spec import AgentSpec
+from paretomesh.transport.codec import Array, Arrays
+
+
+class PriorityGradient:
+    def __init__(self, spec: AgentSpec, problem: LocalProblem, place: Place) -> None:
+        assert spec.step is not None
+        problem.require("none")
+        self.width = len(spec.variables)
+        self._variables = spec.variables
+        self._step, self._decay = spec.step, spec.algorithm.step_decay
+        self._problem = problem
+        self._gradient = problem.gradient
+        self._constrained = problem.constrained
+        self._neighbours = np.array(place.neighbours, dtype=np.intp)
+
+    def start(self, x: Array, priorities: Array) -> Arrays:
+        problem = self._problem
+        if self._constrained:
+            # The first gradient is taken at the start as given, unless it may not exist there.
+            usable = not problem.may_block and np.isfinite(self._gradient(x)).all(1, keepdims=True)
+            x = np.where(usable, x, problem.enter(x))
+        return {
+            "x": x,
+            "previous": x,
+            "earlier": x,
+            "first_size": np.abs(x).max(axis=1),
+            "multipliers": np.zeros((len(x), problem.multipliers)),
+            "gradient_bound": np.zeros(len(x)),
+        }
+
+    def message(self, state: Arrays) -> Array:
+        return state["x"]
+
+    def update(self, state: Arrays, priorities: Array, inbox: Array, round: int) -> Arrays:
+        x = state["x"]
+        gradient = self._gradient(x)
+        step = self._step / (round + 1) ** self._decay if self._decay else self._step
+        pulls = np.subtract(inbox, x, order="C")
+        pulls *= priorities.T.take(self._neighbours, 0)[:, :, None]
+        move = pulls[0] if len(pulls) == 1 else ordered_sum(pulls)
+        move -= step * gradient
+        new = state.copy()
+        if self._constrained:
+            onto = Proximal(x, move / -step, np.full(x.shape, 1 / step), "none", 0.0)
+            new["x"], new["multipliers"] = self._problem.minimize(onto, state["multipliers"])
+            new["x"] = new["x"] + 0 * move  # bounds must not hide a gradient that is not finite
+        else:
+            new["x"] = x + move
+        new["previous"], new["earlier"] = x, state["previous"]
+        norm = np.sqrt(np.vecdot(gradient, gradient))
+        new["gradient_bound"] = np.maximum(norm, state["gradient_bound"])
+        if round == 0:
+            new["first_size"] = np.maximum(state["first_size"], np.abs(new["x"]).max(axis=1))
+        return new
+
+    def figures(self, state: Arrays, priorities: Array) -> Arrays:
+        kept = {key: state[key] for key in ("previous", "earlier", "first_size", "gradient_bound")}
+        return {**kept, "least_size": np.ones(len(priorities))}
+
+    def probe(self, state: Arrays, priorities: Array, question: str, arrays: Arrays) -> Arrays:
+        x = state["x"]
+        multipliers = self._problem.with_subgradients(x, state["multipliers"])
+        metric = np.full(x.shape, 1 / self._step)
+        return answer(self._problem, x, multipliers, metric, question, arrays)
+
+    def explain(self, state: Arrays, setting: int) -> str:
+        x = state["x"][setting]
+        remedy = f"Try a smaller step than {self._step:g}, or method 'admm', which needs none."
+        far = bool(np.abs(x).max() > 1e6 * max(1.0, state["first_size"][setting]))
+        return explain_failure(self._problem, self._variables, x, remedy, far)

@@ -1,0 +1,43 @@
+"""What the methods need of an objective."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from paretomesh.agents.formula.terms import Term
+from paretomesh.transport.codec import Array
+
+
+class Smooth(Protocol):
+    """A differentiable function of points (S, m). Outside its domain, results are not finite."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether the Hessian is diagonal. It is then given as (S, m)."""
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the Hessian is the same everywhere."""
+
+    def value(self, x: Array) -> Array: ...
+
+    def gradient(self, x: Array) -> Array: ...
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        """The gradient and the Hessian."""
+
+    def magnitude(self, x: Array) -> Array:
+        """The size of what is added up to give the gradient, which sets its rounding error."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """smooth + kinked. The kinks stay symbolic, because the local solver handles them exactly."""
+
+    smooth: Smooth
+    kinked: Term | None = None
+    quick_gradient: Callable[[Array], Array] | None = None  # of `smooth`, with more rounding
+    may_block: bool = False
+    # Asked only if a solver needs it. False makes the solver guard against downward curvature.
+    looks_convex: Callable[[], bool] = lambda: True
+    description: str = "objective"

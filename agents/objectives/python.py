@@ -1,0 +1,105 @@
+"""An objective that is a user's Python function, with or without a gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from paretomesh.agents.objectives.base import Objective
+from paretomesh.agents.objectives.differences import Differences, Slice
+from paretomesh.agents.objectives.user_code import blame, name_of
+from paretomesh.transport.codec import Array
+from paretomesh.transport.errors import ParetomeshError
+
+
+class BlackBox:
+    separable = False
+    quadratic = False
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        gradient: Callable[[Array], Any] | None,
+        lower: Array,
+        upper: Array,
+    ) -> None:
+        self._function = function
+        self._gradient = gradient
+        self._bounds = lower, upper
+        self._differences = Differences(self._value_at, lower, upper)
+
+    def value(self, x: Array) -> Array:
+        # A mean of points within the bounds can round to just outside them.
+        inside = np.clip(x, *self._bounds)
+        return np.array([self._value_at(point) for point in inside])
+
+    def gradient(self, x: Array) -> Array:
+        if self._gradient is not None:
+            return np.array([self._gradient_at(point) for point in x])
+        return np.array([_slopes(self._differences.slices(point)[1]) for point in x])
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        gradients, hessians = [], []
+        for point in x:
+            if self._gradient is None:
+                value, slices = self._differences.slices(point)
+                gradients.append(_slopes(slices))
+                hessians.append(self._differences.hessian(point, value, slices))
+            else:
+                gradients.append(self._gradient_at(point))
+                hessians.append(self._differences.jacobian(self._gradient_at, point, gradients[-1]))
+        return np.array(gradients), np.array(hessians)
+
+    def magnitude(self, x: Array) -> Array:
+        if self._gradient is not None:
+            return np.abs(self.gradient(x))
+        rows = []
+        for point in x:
+            value, slices = self._differences.slices(point)
+            rows.append([abs(value / s.step) + abs(s.slope) if s.step else 0.0 for s in slices])
+        return np.array(rows)
+
+    def _value_at(self, point: Array) -> float:
+        return float(_call(self._function, point, 1, "one real number")[0])
+
+    def _gradient_at(self, point: Array) -> Array:
+        assert self._gradient is not None
+        return _call(self._gradient, point, len(point), f"one number per variable ({len(point)})")
+
+
+def _slopes(slices: list[Slice]) -> Array:
+    return np.array([each.slope for each in slices])
+
+
+def _call(function: Callable[[Array], Any], point: Array, size: int, wanted: str) -> Array:
+    if not np.isfinite(point).all():
+        return np.full(size, np.nan)
+    try:
+        result = function(point.copy())
+    except OverflowError:  # math.exp's way of saying inf, which a trial step may well reach
+        return np.full(size, np.inf)
+    except (Exception, SystemExit) as error:
+        raise blame(f"The function '{name_of(function)}'", error) from error
+    try:
+        array = np.array(result)
+        if array.size == size and array.dtype.kind in "fiuO" and result is not None:
+            return array.astype(np.float64).reshape(size)
+    except (TypeError, ValueError):
+        pass
+    raise ParetomeshError(
+        f"The function '{name_of(function)}' must return {wanted}, but returned {result!r:.80}."
+    )
+
+
+def python_objective(
+    function: Callable[[Array], Any],
+    gradient: Callable[[Array], Any] | None,
+    lower: Array,
+    upper: Array,
+) -> Objective:
+    return Objective(
+        BlackBox(function, gradient, lower, upper),
+        may_block=True,
+        looks_convex=lambda: False,
+        description=f"function '{name_of(function)}'",
+    )

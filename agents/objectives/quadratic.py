@@ -1,0 +1,35 @@
+"""½ xᵀQx + bᵀx + c, with Q dense or diagonal."""
+
+import numpy as np
+
+from paretomesh.agents.matrices import dot
+from paretomesh.transport.codec import Array
+
+
+class QuadraticForm:
+    quadratic = True
+
+    def __init__(self, matrix: Array, vector: Array, constant: float = 0.0) -> None:
+        if matrix.ndim == 2 and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+            matrix = matrix.diagonal().copy()
+        self.separable = matrix.ndim == 1
+        self.matrix = matrix if self.separable else (matrix + matrix.T) / 2
+        self._vector = vector
+        self._constant = constant
+
+    def value(self, x: Array) -> Array:
+        return dot(x, self.gradient(x) + self._vector) / 2 + self._constant
+
+    def gradient(self, x: Array) -> Array:
+        if self.separable:
+            return x * self.matrix + self._vector
+        return (x[:, None] @ self.matrix)[:, 0] + self._vector
+
+    def hessian(self, settings: int) -> Array:
+        return np.broadcast_to(self.matrix, (settings, *self.matrix.shape))
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        return self.gradient(x), self.hessian(len(x))
+
+    def magnitude(self, x: Array) -> Array:
+        return QuadraticForm(np.abs(self.matrix), np.abs(self._vector)).gradient(np.abs(x))

@@ -1,0 +1,68 @@
+"""Building an agent's local problem from its spec."""
+
+from collections.abc import Callable
+from typing import Any
+
+from paretomesh.agents.constraints import Constraints
+from paretomesh.agents.formula.convexity import curves_downwards
+from paretomesh.agents.formula.parser import parse_constraint, parse_formula
+from paretomesh.agents.local_problem import LocalProblem
+from paretomesh.agents.objectives.base import Objective
+from paretomesh.agents.objectives.data import data_objective
+from paretomesh.agents.objectives.formula import formula_objective
+from paretomesh.agents.objectives.python import python_objective
+from paretomesh.agents.objectives.quadratic import QuadraticForm
+from paretomesh.agents.objectives.spec import (
+    CvxpyFunction,
+    Formula,
+    InMemory,
+    LeastSquares,
+    Logistic,
+    PythonFunction,
+    Quadratic,
+)
+from paretomesh.agents.objectives.user_code import load_function
+from paretomesh.agents.solver.composite import CompositeProblem
+from paretomesh.agents.spec import AgentSpec
+
+__all__ = ["LocalProblem", "build_constraints", "build_objective", "build_problem", "cvxpy_model"]
+
+
+def build_problem(spec: AgentSpec) -> LocalProblem:
+    """Runs the user's Python file, if the spec names one."""
+    region = build_constraints(spec)
+    return CompositeProblem(build_objective(spec, region), region)
+
+
+def build_constraints(spec: AgentSpec) -> Constraints:
+    relations = [each for text in spec.constraints for each in parse_constraint(text, spec.variables)]
+    return Constraints(spec.lower, spec.upper, relations)
+
+
+def cvxpy_model(spec: AgentSpec) -> Callable[..., Any] | None:
+    """The user's function that builds a CVXPY expression, if the objective is of that kind."""
+    match spec.objective:
+        case CvxpyFunction(file, name):
+            return load_function(file, name)
+        case InMemory(function, cvxpy=True):
+            model: Callable[..., Any] = function
+            return model
+    return None
+
+
+def build_objective(spec: AgentSpec, region: Constraints) -> Objective:
+    """For every kind but CVXPY."""
+    objective, bounds = spec.objective, (region.lower, region.upper)
+    match objective:
+        case Formula(text):
+            return formula_objective(parse_formula(text, spec.variables), *bounds)
+        case Quadratic(matrix, vector, constant):
+            form = QuadraticForm(matrix, vector, constant)
+            return Objective(form, looks_convex=lambda: not curves_downwards(form.matrix))
+        case LeastSquares() | Logistic():
+            return data_objective(objective)
+        case PythonFunction(file, name, gradient_file, gradient):
+            slope = None if gradient is None else load_function(gradient_file or file, gradient)
+            return python_objective(load_function(file, name), slope, *bounds)
+    assert isinstance(objective, InMemory)
+    return python_objective(objective.function, objective.gradient, *bounds)

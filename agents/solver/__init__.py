@@ -1,0 +1,1 @@
+"""The solver for one agent's own subproblem."""

@@ -1,0 +1,174 @@
+"""The local problem of every objective that is smooth, or smooth but for known kinks."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from paretomesh.agents.constraints import Constraints
+from paretomesh.agents.formula.program import Program
+from paretomesh.agents.formula.slopes import ExactSlopes, HeldSlopes
+from paretomesh.agents.local_problem import Balance, Part, Proximal
+from paretomesh.agents.matrices import add, downward_part, solve
+from paretomesh.agents.objectives.base import Objective
+from paretomesh.agents.solver import newton
+from paretomesh.transport.codec import Array
+from paretomesh.transport.errors import InputError
+
+MAX_COUPLED_VARIABLES = 2_000  # Newton's method keeps a dense matrix unless nothing couples them
+
+
+class CompositeProblem:
+    """A LocalProblem. Its multipliers are the objective's kinks', the relations', the bounds'."""
+
+    def __init__(self, objective: Objective, region: Constraints) -> None:
+        self.objective, self.region = objective, region
+        self._size = size = len(region.lower)
+        self._smooth = objective.smooth
+        self._kinked = None if objective.kinked is None else Program([objective.kinked], size)
+        self._kinks = self._kinked.multipliers if self._kinked else 0
+        self._indicators = None
+        if region.indicators:
+            self._indicators = Program(region.indicators, size, self._kinks)
+            self._kinks = self._indicators.multipliers
+        self._programs = [program for program in (self._kinked, self._indicators) if program]
+        self.multipliers = self._kinks + size * region.bounded
+        self.constrained = region.bounded or self._indicators is not None
+        self.may_block = objective.may_block or (size > 200 and not self._separable("all"))
+        self.smooth_gradient = objective.quick_gradient or self._smooth.gradient
+        self.gradient: Callable[[Array], Array] = self.smooth_gradient
+        if (kinked := self._kinked) is not None:
+            self.gradient = lambda x: self.smooth_gradient(x) + kinked.gradient(x)
+
+    @cached_property
+    def _convex_objective(self) -> bool:
+        return self.objective.looks_convex()
+
+    def _convex(self, part: Part) -> bool:
+        return bool(self.region.convex.all()) and (part == "none" or self._convex_objective)
+
+    def _pieces(self, part: Part) -> newton.Pieces:
+        smooth = self._smooth if part == "all" else None
+        kinked = None if part == "none" else self._kinked
+        return newton.Pieces(smooth, kinked, self._indicators, self.region, self._convex(part))
+
+    def _separable(self, part: Part) -> bool:
+        pieces = [self._indicators, self._kinked, self._smooth]
+        count = {"none": 1, "kinked": 2, "all": 3}[part]
+        return all(piece is None or piece.separable for piece in pieces[:count])
+
+    def value(self, x: Array) -> Array:
+        value = self._smooth.value(x)
+        return value if self._kinked is None else value + self._kinked.values(x)[:, 0]
+
+    def violation(self, x: Array) -> Array:
+        return self.region.violation(x)
+
+    def cuts(self, point: Array) -> tuple[Array, Array]:
+        return self.region.cuts(point)
+
+    def require(self, part: Part) -> None:
+        if self._size > MAX_COUPLED_VARIABLES and not self._separable(part):
+            raise InputError(
+                f"{self._size:,} variables are too many: where a term or a constraint ties "
+                f"variables together, the local solver takes at most {MAX_COUPLED_VARIABLES:,}. "
+                "With a smooth objective and only bounds, method 'nids' has no such limit."
+            )
+
+    def _defined(self, x: Array) -> Array:
+        """A column that is 0 where the objective and the relations can be evaluated, else nan."""
+        marks: Array = (0 * self.gradient(x)).sum(axis=1) + 0 * self.region.excess(x)
+        return marks[:, None]
+
+    def enter(self, x: Array) -> Array:
+        x = self.region.clip(x)
+        if not self.constrained or np.isfinite(self._defined(x)).all():
+            return x
+        lower, upper = self.region.lower, self.region.upper
+        margin = np.minimum((upper - lower) / 2, np.maximum(1.0, np.abs(x)))
+        inner = np.clip(x, lower + margin, upper - margin)
+        candidates = [x + (inner - x) / 100, inner]
+        if self._indicators is not None:
+            for origin in (x, inner):
+                onto = Proximal(origin, np.zeros(x.shape), np.ones(x.shape), "none", 1e-9)
+                edge = self.minimize(onto, np.zeros((len(x), self.multipliers)))[0]
+                candidates += [self.region.clip(edge + (edge - origin) * t) for t in (0.1, 1e-3)]
+        for candidate in candidates:
+            x = np.where(np.isnan(self._defined(x)) & (self._defined(candidate) == 0), candidate, x)
+        return x
+
+    def minimize(self, proximal: Proximal, multipliers: Array) -> tuple[Array, Array]:
+        x, pull, metric, part, _ = proximal
+        if part == "all":
+            if self._smooth.quadratic and not self.multipliers and self._convex_objective:
+                gradient, hessian = self._smooth.derivatives(x)
+                return x - solve(add(hessian, metric), gradient + pull), multipliers
+        elif metric.ndim == 2 and (part == "none" or self._kinked is None):
+            return self._project(proximal, multipliers)
+        return self._by_newton(proximal, multipliers)
+
+    def _project(self, proximal: Proximal, multipliers: Array) -> tuple[Array, Array]:
+        target = proximal.x - proximal.pull / proximal.metric
+        x, found = self.region.clip(target), np.zeros(multipliers.shape)
+        if self.region.bounded:
+            found[:, self._kinks :] = (target - x) * proximal.metric
+        if self._indicators is not None and len(rows := np.flatnonzero(self.region.excess(x))):
+            some = Proximal(proximal.x[rows], proximal.pull[rows], proximal.metric[rows], "none", 0)
+            x[rows], found[rows] = self._by_newton(some, multipliers[rows])
+        return x, found
+
+    def _by_newton(self, proximal: Proximal, multipliers: Array) -> tuple[Array, Array]:
+        pieces = self._pieces(proximal.part)
+        x, found, gradient = newton.minimize(pieces, proximal, multipliers[:, : self._kinks])
+        if not self.region.bounded:
+            return x, found
+        held = (x == self.region.lower) & (gradient > 0) | (x == self.region.upper) & (gradient < 0)
+        return x, np.concatenate([found, np.where(held, -gradient, 0.0)], axis=1)
+
+    def with_subgradients(self, x: Array, multipliers: Array) -> Array:
+        completed = multipliers.copy()
+        if self._kinked is not None:
+            self._kinked.derivatives(x, ExactSlopes(completed))
+        return completed
+
+    def curvature(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+        hessian = self._smooth.derivatives(x)[1]
+        slopes = HeldSlopes(multipliers, None)
+        for program in self._programs:
+            turn = program.derivatives(x, slopes, np.ones(x.shape)).hessian
+            assert turn is not None
+            hessian = add(hessian, turn)
+        hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
+        downward = np.zeros(hessian.shape) if self._convex("all") else downward_part(hessian)
+        return hessian + 2 * downward, downward
+
+    def balance(self, x: Array, multipliers: Array, lengths: Array, energy: Array) -> Balance:
+        x = self.region.clip(x)
+        # Too large a matrix is left out. A verdict made without it can only be more cautious.
+        affordable = self._size <= MAX_COUPLED_VARIABLES
+        if affordable or self._smooth.separable:
+            force, curvature = self._smooth.derivatives(x)
+        else:
+            force, curvature = self._smooth.gradient(x), np.zeros(x.shape)
+        magnitude = self._smooth.magnitude(x)
+        slopes = HeldSlopes(multipliers, energy)
+        for program in self._programs:
+            seeds = lengths if affordable or program.separable else None
+            slope, turn = program.derivatives(x, slopes, seeds)
+            force, magnitude = force + slope, magnitude + program.magnitude(x, slopes)
+            curvature = curvature if turn is None else add(curvature, turn)
+        if self.region.bounded:
+            reaction = multipliers[:, self._kinks :]
+            fixed = self.region.lower == self.region.upper
+            force, magnitude = force + reaction, magnitude + np.abs(reaction)
+            curvature = add(curvature, (np.abs(reaction) + fixed * energy[:, None] / lengths) / lengths)
+        return Balance(force, magnitude, curvature, slopes.gap)
+
+    def undefined(self, x: Array) -> str | None:
+        if not np.isfinite(self.value(x[None])).all():
+            return f"its {self.objective.description} has no finite value"
+        if not np.isfinite(self.gradient(x[None])).all():
+            return f"its {self.objective.description} has no finite gradient"
+        if not np.isfinite(self.region.excess(x[None])).all():
+            return "one of its constraints has no finite value"
+        return None
