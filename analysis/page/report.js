@@ -48,7 +48,7 @@ for (const plot of document.querySelectorAll("#front .plot")) {
     const marks = [...plot.querySelectorAll("[data-point]")];
     const distances = marks.map((mark) => distance(mark, click, box));
     const nearest = marks[distances.indexOf(Math.min(...distances))];
-    choice.value = click.target.dataset.point ?? nearest.dataset.point;
+    choice.value = (click.target.matches("circle") ? click.target : nearest).dataset.point;
     show();
   });
 }

@@ -5,6 +5,7 @@ normal. Only the corners tell their true ranges.
 """
 
 from collections.abc import Generator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,17 @@ from paretomesh.analysis.search.pool import (
 from paretomesh.analysis.space import Indices, coincide, extents
 from paretomesh.transport.codec import Array
 
-_LADDER = np.array([0.0, 2.0, 4.0, 6.0, 8.0, 10.0])  # log10 of one priority over each other
-_FURTHER = np.arange(12.0, 25.0, 2.0)
+_LADDER = np.arange(0.0, 13.0, 2.0)  # log10 of one priority over each other
+_FURTHER = np.arange(14.0, 25.0, 2.0)
+_ARRIVED = 0.002
 
 
-def find_ranges(pool: Pool) -> Generator[Array, None, Array | None]:
+class Corners(NamedTuple):
+    ranges: Array  # (n,): each objective's
+    floor: float  # times its range, a priority this small beside another counts for nothing
+
+
+def find_corners(pool: Pool) -> Generator[Array, None, Corners | None]:
     """Yields batches for an empty pool. Returns None if the front has no corners to measure."""
     size = pool.rows.shape[1]
     owners = np.repeat(np.arange(size), len(_LADDER))
@@ -48,7 +55,21 @@ def find_ranges(pool: Pool) -> Generator[Array, None, Array | None]:
     if any(map(runs_away, _paths(pool, ladders))):
         pool.warnings.append(OPEN_END_WARNING)
         return None
-    return extents(pool.objectives[np.concatenate(ladders)])
+    ranges = extents(pool.objectives[np.concatenate(ladders)])
+    floors = [
+        _floor(np.delete(unit_rows(pool.rows[ladder] * ranges), agent, axis=1).max(axis=1), path)
+        for agent, (ladder, path) in enumerate(zip(ladders, _paths(pool, ladders), strict=True))
+    ]
+    return Corners(ranges, min(floors))
+
+
+def _floor(rivals: Array, path: Array) -> float:
+    """The balanced priority of its rivals at which a ladder has all but reached its corner."""
+    remaining = np.linalg.norm(path - path[-1], axis=1) + 1e-12
+    remaining = np.maximum.accumulate(remaining[::-1])
+    # A ladder that starts in its corner says nothing.
+    logs = np.interp(np.log(_ARRIVED), np.log(remaining), np.log(rivals[::-1]), right=0.0)
+    return float(np.exp(logs))
 
 
 def _rungs(size: int, agents: Indices, decades: Array) -> Array:

@@ -24,7 +24,7 @@ from paretomesh.transport.codec import Array
 _LADDER = np.arange(-10.0, 11.0)
 _FURTHER = np.arange(11.0, 25.0)
 _END_TOLERANCE = 1e-3  # in normalized objective space
-_AIM_TOLERANCE = 0.2  # of the spacing
+_AIM_TOLERANCE = 0.15  # of the spacing
 _EXACT_PASSES = 5
 _INEXACT_PASSES = 3  # each costs all the rounds
 _STRAIGHT = 1e-6
@@ -181,7 +181,12 @@ def _between(low: Array, high: Array, leans: Array, along: Array) -> Array:
 
 
 def _thin(positions: Array, count: int) -> list[int]:
-    """Keep both ends, and drop whichever point adds least to the sum of squared gaps."""
+    """The points nearest to even steps. Where the front has gaps that no point fills, keep both
+    ends and drop, one by one, whichever point adds least to the sum of squared gaps."""
+    targets = np.linspace(0, positions[-1], count)
+    nearest = np.interp(targets, positions, np.arange(len(positions))).round().astype(int)
+    if len(set(nearest)) == count:
+        return list(nearest.tolist())
     at = positions.tolist()
     last = len(at) - 1
     before, after = list(range(-1, last)), list(range(1, last + 2))

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from paretomesh.analysis.search.corners import find_ranges
+from paretomesh.analysis.search.corners import find_corners
 from paretomesh.analysis.search.pool import OPEN_END_WARNING, Pool, farthest_first, unit_rows
 from paretomesh.scenarios.team import FrontRequest
 from paretomesh.transport.codec import Array
 
-_MOST_AGENTS_TO_BALANCE = 10  # finding the scales costs six settings for each agent
+_MOST_AGENTS_TO_BALANCE = 10  # finding the scales costs seven settings for each agent
 _UNLIKE_SCALES = 30.0
 _CANDIDATES_PER_POINT = 8
 _SELECTION_WORK = 2e8
@@ -28,9 +28,9 @@ class SimplexSearch:
     def batches(self) -> Iterator[Array]:
         ranges = np.ones(self._size)
         if self._size <= _MOST_AGENTS_TO_BALANCE:
-            found = yield from find_ranges(self.pool)
-            if found is not None and found.max() > _UNLIKE_SCALES * found.min():
-                ranges = found
+            corners = yield from find_corners(self.pool)
+            if corners and corners.ranges.max() > _UNLIKE_SCALES * corners.ranges.min():
+                ranges = corners.ranges
             if OPEN_END_WARNING in self.pool.warnings:  # this search never goes to the ends
                 self.pool.warnings.remove(OPEN_END_WARNING)
         rows = self._spread()
