@@ -49,6 +49,19 @@ class AgentMachine:
         self._commands: deque[say.Command] = deque()
         self._expect(0, (), 0)
 
+    def _expect(self, round: int, neighbours: tuple[int, ...], message_bytes: int) -> None:
+        self.round = round  # rounds done
+        self._started = round  # rounds whose message has been sent
+        self._released = round
+        self._neighbours = neighbours
+        self._message_bytes = message_bytes
+        self._slots = {neighbour: slot for slot, neighbour in enumerate(neighbours)}
+        self._due = [round] * len(neighbours)  # the round of each neighbour's next message
+        # A neighbour is never more than one round ahead, so two inboxes suffice.
+        self._inbox, self._next_inbox = [b""] * len(neighbours), [b""] * len(neighbours)
+        self._missing = self._next_missing = len(neighbours)
+        self._reported: set[int] = set()
+
     def prefer(self, priorities: Array) -> None:
         """Ask for a change of this agent's own preference, at the next barrier."""
         self._wish = say.Prefer(self.optimizer.spec.index, priorities)
@@ -166,19 +179,6 @@ class AgentMachine:
         self._commands.clear()
         self._missing = -1  # no further round
         self._tell(say.Failed(self.failure))
-
-    def _expect(self, round: int, neighbours: tuple[int, ...], message_bytes: int) -> None:
-        self.round = round  # rounds done
-        self._started = round  # rounds whose message has been sent
-        self._released = round
-        self._neighbours = neighbours
-        self._message_bytes = message_bytes
-        self._slots = {neighbour: slot for slot, neighbour in enumerate(neighbours)}
-        self._due = [round] * len(neighbours)  # the round of each neighbour's next message
-        # A neighbour is never more than one round ahead, so two inboxes suffice.
-        self._inbox, self._next_inbox = [b""] * len(neighbours), [b""] * len(neighbours)
-        self._missing = self._next_missing = len(neighbours)
-        self._reported: set[int] = set()
 
     def _tell(self, answer: say.Answer) -> None:
         self.link.send(_UP, CONTROL, 0, pack(answer))

@@ -28,4 +28,5 @@ def pay_in(own: Array, debt: Array) -> tuple[Array, Array]:
 def restricted(rows: Array, present: list[int]) -> Array:
     """The priorities for these agents alone, rescaled to sum to 1."""
     kept: Array = np.ascontiguousarray(rows[:, present])
-    return kept / kept.sum(axis=1, keepdims=True)
+    rescaled: Array = kept / kept.sum(axis=1, keepdims=True)
+    return rescaled

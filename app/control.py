@@ -80,8 +80,8 @@ class Control:
     def _attach(self, orchestrator: RunningOrchestrator) -> None:
         with self._lock:
             self._orchestrator = orchestrator
-        for action in self._early:
-            action(orchestrator.machine)
+        while self._early:
+            self._early.pop(0)(orchestrator.machine)
 
     def _release(self) -> None:
         self._has_ended = True

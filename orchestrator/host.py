@@ -5,6 +5,7 @@ import contextlib
 import resource
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from msgspec import Struct
 
@@ -71,9 +72,9 @@ async def run_agents(agents: Sequence[RunningAgent], stations: dict[int, Station
     """A task per agent, until all have ended. Cancelling this cancels them."""
     tasks = [asyncio.create_task(agent.run()) for agent in agents]
     endings = asyncio.gather(*tasks)
-    crashes = {station.crashed for station in stations.values()}
+    crashes: set[asyncio.Future[Any]] = {station.crashed for station in stations.values()}
     try:
-        await asyncio.wait([endings, *crashes], return_when="FIRST_COMPLETED")
+        await asyncio.wait(crashes | {endings}, return_when="FIRST_COMPLETED")
         for crash in crashes:
             if crash.done():
                 raise ParetomeshError(f"paretomesh itself failed: {crash.exception()!r}.")

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import importlib.util
 import os
 import sys
 import tempfile
@@ -20,7 +21,7 @@ from paretomesh.orchestrator.processes import Exit, run_process, supervise
 from paretomesh.orchestrator.record import RunRecord
 from paretomesh.orchestrator.worker import WORKER_VARIABLE, Orders
 from paretomesh.scenarios.team import TeamPlan
-from paretomesh.transport.errors import InputError, ParetomeshError
+from paretomesh.transport.errors import InputError, ParetomeshError, missing_extra
 from paretomesh.transport.logs import Logger, new_logger
 from paretomesh.transport.registry import TransportChoice, new_transport
 from paretomesh.transport.wire import ORCHESTRATOR
@@ -68,6 +69,8 @@ def check_launch(job: Job) -> None:
     new_transport(job.transport).check_options(plan.network.options)
     if launch.mode == "coroutines":
         return
+    if launch.mode == "ray" and not importlib.util.find_spec("ray"):
+        raise missing_extra("--mode ray", "ray")
     if job.transport == "memory":
         raise InputError(
             "The memory transport works only inside one process. "
@@ -148,6 +151,8 @@ async def run_workers(
 ) -> RunRecord:
     """`wiring` starts with the orchestrator's station. Each group gets one of the `runners`."""
     log, folder = job.logger(), job.folder or RunFolder(Path(scratch))
+    with contextlib.suppress(OSError):  # the first checkpoint will say what is wrong
+        folder.state.mkdir(exist_ok=True)
     log_file = str(job.folder.log.resolve()) if job.folder else None
     wait_s = _wait_s(job) + len(groups)  # on few cores, processes start one after another
     async with open_stations(wiring[:1], log, job.transport) as stations:

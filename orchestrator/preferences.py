@@ -50,7 +50,7 @@ def priority_row(team: Sequence[str], preference: Preference) -> Array:
             agent_index(team, name)
         values = [preference.get(name, preference.get("*")) for name in team]
     try:
-        row = np.asarray(values, dtype=np.float64)
+        row: Array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
         row = np.empty(0)
     if row.shape == (len(team),) and (np.isfinite(row) & (row > 0)).all():

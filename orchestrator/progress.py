@@ -148,4 +148,4 @@ def _next_sample(rounds: int) -> int:
     exponent = int(10 * math.log10(rounds)) if rounds else 0
     while round(10 ** (exponent / 10)) <= rounds:
         exponent += 1
-    return round(10 ** (exponent / 10))  # type: ignore[no-any-return]
+    return round(10 ** (exponent / 10))

@@ -1,0 +1,165 @@
+"""Who says what to whom, and when, watched frame by frame."""
+
+import networkx as nx
+import numpy as np
+import pytest
+from simulator import Simulation
+from teams import Quadratics
+
+from paretomesh.agents import protocol as say
+from paretomesh.orchestrator.barrier import Barrier
+from paretomesh.scenarios.loading import load
+from paretomesh.scenarios.prepare import prepare
+from paretomesh.transport.faults import Faults
+from paretomesh.transport.wire import ORCHESTRATOR
+
+
+@pytest.fixture
+def team_of(tmp_path):
+    return lambda team, **keys: prepare(load(team.write(tmp_path, **keys)))
+
+
+def frames_of(simulation):
+    frames = []
+    simulation.tap = frames.append
+    record = simulation.run()
+    return frames, record
+
+
+def test_the_barrier_waits_for_every_agent_and_stops_at_multiples():
+    barrier = Barrier([0, 1], done=3, until=12, every=5)
+    assert barrier.release() == 5
+    assert not barrier.arrive(0, 5)
+    assert not barrier.arrive(0, 5), "twice is not two agents"
+    assert not barrier.arrive(1, 4), "nor does an earlier round count"
+    assert barrier.arrive(1, 5)
+    assert barrier.release() == 10
+    assert [barrier.arrive(1, 10), barrier.arrive(0, 10)] == [False, True]
+    assert barrier.release() == 12
+
+
+def test_agents_talk_only_to_neighbours_and_the_orchestrator(team_of):
+    team = Quadratics(3, agents=8)
+    frames, record = frames_of(Simulation(team_of(team)))
+    between_agents = {frame[:2] for frame in frames if ORCHESTRATOR not in frame[:2]}
+    assert between_agents == set(team.graph.to_directed().edges)
+    vectors = [frame for frame in frames if frame[5] == say.STATE]
+    assert all(ORCHESTRATOR not in frame[:2] for frame in vectors), "the orchestrator relays none"
+    assert len(vectors) == record.messages == 50 * 2 * len(team.graph.edges)
+
+
+def test_no_objective_crosses_the_network(team_of):
+    team = Quadratics(3)
+    frames, _ = frames_of(Simulation(team_of(team)))
+    traffic = b"".join(frame[7] for frame in frames)
+    assert not any(str(value).encode() in traffic for value in team.curvature.ravel())
+    assert not any(value.tobytes() in traffic for value in team.curvature.ravel())
+
+
+@pytest.mark.parametrize("every", [1, 4])
+def test_no_round_starts_before_the_barrier_releases_it(team_of, every):
+    team = Quadratics(graph=nx.path_graph(5))
+    simulation = Simulation(team_of(team, barrier_every=every), faults=Faults(0.1, 0.1, 0.2, 1))
+    simulation.slow[4] = 0.05  # without a barrier, the far end would run rounds ahead of it
+    released, done, releases = 0, dict.fromkeys(range(5), 0), set()
+    for sender, _, _, _, _, kind, round, _ in frames_of(simulation)[0]:
+        if kind == say.DONE:
+            done[sender] = round
+        elif kind == say.RELEASE and round > released:
+            assert min(done.values()) == released
+            released = round
+            releases.add(round)
+        elif kind == say.STATE:
+            assert round < released
+    assert releases == {*range(every, 50, every), 50}
+
+
+def test_a_healthy_link_resends_nothing(team_of):
+    frames, _ = frames_of(Simulation(team_of(Quadratics(), rounds=500)))
+    numbered = [frame[:4] for frame in frames if frame[3]]
+    assert len(numbered) == len(set(numbered))
+
+
+def test_a_slow_agent_is_waited_for_and_nothing_piles_up(team_of):
+    team = team_of(Quadratics(), rounds=5, network={"timeout": 2})
+    simulation = Simulation(team)
+    simulation.slow[1] = 10.0
+    frames, record = frames_of(simulation)
+    assert record.status == "completed"
+    assert sum(frame[5] & 15 == say.STATE for frame in frames) == record.messages
+    assert any("'a1'" in line and "still at work" in line for line in simulation.log)
+
+
+def test_an_agent_that_never_returns_ends_the_run_within_the_timeout(team_of):
+    simulation = Simulation(team_of(Quadratics(), rounds=10**6, network={"timeout": 5}))
+    simulation.run(until=lambda: simulation.now > 0.5)
+    simulation.kill(2)
+    record = simulation.run()
+    assert (record.status, simulation.now < 0.5 + 5.5) == ("failed", True)
+    assert "Agent 'a2' gave no sign of life for 5 s" in record.message
+    assert record.points[0].rounds > 0
+
+
+def test_agents_give_up_on_an_orchestrator_that_never_returns(team_of):
+    simulation = Simulation(team_of(Quadratics(), rounds=10**6, network={"timeout": 5}))
+    simulation.run(until=lambda: simulation.now > 0.5)
+    agent = simulation.machines[0]
+    simulation.kill(ORCHESTRATOR)
+    simulation.run(until=lambda: not simulation.machines)
+    assert simulation.now < 0.5 + 5.5
+    assert agent.session.ending.reason == "abandoned"
+
+
+def test_a_cut_between_two_living_neighbours_names_both(team_of):
+    team = Quadratics(graph=nx.path_graph(3))
+    simulation = Simulation(team_of(team, network={"timeout": 5}))
+    simulation.cut_off.add((1, 2))
+    record = simulation.run()
+    assert record.status == "failed"
+    assert "'a2' has not heard from its neighbour 'a1'" in record.message
+
+
+@pytest.mark.parametrize("lost", [[3], [2, 3]])
+def test_by_policy_the_rest_carry_on_without_a_lost_agent(team_of, lost):
+    team = Quadratics(graph=nx.path_graph(4))
+    simulation = Simulation(
+        team_of(team, method="admm", network={"timeout": 3, "on_lost": "leave"})
+    )
+    simulation.run(until=lambda: simulation.orchestrator and simulation.orchestrator.round > 10)
+    for agent in lost:
+        simulation.kill(agent)
+    record = simulation.run()
+    rows = team.priorities[: lost[0], : lost[0]]
+    weights = np.pad((rows / rows.sum(axis=1, keepdims=True)).mean(axis=0), (0, len(lost)))
+    assert record.status == "converged", record.message
+    assert np.abs(record.points[0].x - team.optimum(weights)).max() < 1e-6
+    assert sorted(change.agent for change in record.changes) == lost
+
+
+def test_losing_the_middle_of_a_path_stops_the_run(team_of):
+    team = Quadratics(graph=nx.path_graph(3))
+    network = {"timeout": 3, "on_lost": "leave"}
+    simulation = Simulation(team_of(team, rounds=10**6, network=network))
+    simulation.run(until=lambda: simulation.now > 0.2)
+    simulation.kill(1)
+    record = simulation.run()
+    assert record.status == "failed"
+    assert "splits into 2 parts" in record.message and "a0 | a2" in record.message
+
+
+@pytest.mark.parametrize("every", [1, 1000])
+def test_a_live_change_survives_a_rollback_to_before_it(team_of, every):
+    team, row = Quadratics(), np.array([0.7, 0.1, 0.1, 0.1])
+    keys = {"rounds": 200, "barrier_every": every}
+    simulation = Simulation(team_of(team, **keys), checkpoint_every_s=0)
+    simulation.run(until=lambda: simulation.now > 0.1)
+    taken = []
+    simulation.orchestrator.prefer(1, row, taken.append)
+    simulation.run(until=lambda: taken)
+    simulation.kill(ORCHESTRATOR)
+    simulation.start(ORCHESTRATOR)
+    record = simulation.run()
+    assert 0 < taken[0] < 200
+    change = {"round": taken[0], "agent": "a1", "priorities": row}
+    scheduled = Simulation(team_of(team, changes=[change], **keys)).run()
+    np.testing.assert_allclose(record.points[0].agent_x, scheduled.points[0].agent_x, atol=1e-13)

@@ -1,0 +1,98 @@
+"""Random faults and crashes must change nothing but the time taken.
+
+PARETOMESH_SEEDS=FIRST:END picks the seeds; a failure names the one that replays it.
+"""
+
+import os
+import random
+
+import msgspec
+import pytest
+from simulator import Simulation
+from teams import Quadratics
+
+from paretomesh.scenarios.loading import load
+from paretomesh.scenarios.prepare import prepare
+from paretomesh.transport.codec import pack
+from paretomesh.transport.faults import Faults
+from paretomesh.transport.wire import ORCHESTRATOR
+
+SEEDS = range(*map(int, os.environ.get("PARETOMESH_SEEDS", "0:300").split(":")))
+_CASES = 24
+
+
+def outcome(record):
+    return pack(msgspec.structs.replace(record, seconds=0.0))
+
+
+@pytest.fixture(scope="module")
+def cases(tmp_path_factory):
+    """Teams of every method, barrier spacing and kind of change, each with its clean outcome."""
+    made = []
+    for number in range(_CASES):
+        pick = random.Random(number)
+        team = Quadratics(number, agents=pick.randint(2, 5), variables=pick.randint(1, 2))
+        changes = [{"round": pick.randint(0, 15), "agent": "a0", "priorities": team.priorities[1]}]
+        if number % 4 == 3:  # the last agent never holds the graph together
+            changes.append({"round": pick.randint(0, 15), "agent": team.names[-1], "leave": True})
+        path = team.write(
+            tmp_path_factory.mktemp("team"),
+            changes=changes if number % 2 else (),
+            method=("priority-gradient", "nids", "admm")[number % 3],
+            rounds=pick.randint(16, 30),
+            barrier_every=pick.choice([1, 1, 4, 7]),
+            **({"tolerance": 0.05} if pick.random() < 0.5 else {}),
+        )
+        sweep = {"sweep": True, "priorities": team.rows} if number % 5 == 0 else {}
+        prepared = prepare(load(path), **sweep)
+        clean = Simulation(prepared).run()
+        assert clean.rounds > 0 and clean.status not in ("failed", "interrupted"), clean.message
+        made.append((prepared, outcome(clean)))
+    return made
+
+
+def mistreat(simulation, pick):
+    """Crashes, damaged checkpoints and partitions, each at a random stage of the run."""
+    for _ in range(pick.randint(0, 4)):
+        goal, deadline = pick.randint(0, 25), simulation.now + pick.expovariate(1 / 3)
+
+        def is_time(goal=goal, deadline=deadline):
+            machine = simulation.orchestrator
+            return simulation.now > deadline or (machine and machine.round >= goal)
+
+        simulation.run(until=is_time)
+        deadline = simulation.now + pick.uniform(0, 0.02)
+        simulation.run(until=lambda deadline=deadline: simulation.now > deadline)
+        if simulation.orchestrator and simulation.orchestrator.verdict:
+            return
+        victims = pick.sample(simulation.members, pick.choice([1, 1, 2, len(simulation.members)]))
+        for member in victims:
+            if pick.random() < 0.2:
+                simulation.cut_off.add(member)
+                simulation.later(pick.uniform(0, 3), simulation.cut_off.discard, member)
+                continue
+            simulation.kill(member)
+            disk = simulation.disks[member]
+            if disk.files and pick.random() < 0.3:
+                disk.files[pick.choice(disk.numbers())] = None
+            simulation.later(pick.expovariate(3), simulation.start, member)
+
+
+@pytest.mark.timeout(0)
+def test_faults_and_crashes_leave_the_bits_alone(cases):
+    rollbacks = 0
+    for seed in SEEDS:
+        pick = random.Random(seed)
+        team, clean = cases[seed % _CASES]
+        faults = Faults(*(pick.choice([0, 0.05, 0.3]) for _ in range(3)), pick.choice([0, 1, 20]))
+        simulation = Simulation(team, seed, faults, body_bytes=pick.choice([100, 1 << 20, 1 << 20]))
+        try:
+            mistreat(simulation, pick)
+            record = simulation.run()
+            assert outcome(record) == clean, f"{record.status}: {record.message}"
+            assert not simulation.rejections
+            assert list(simulation.machines) == [ORCHESTRATOR] or faults.loss, "an agent lingers"
+        except Exception as error:
+            raise AssertionError(f"replay with PARETOMESH_SEEDS={seed}:{seed + 1}") from error
+        rollbacks += any("Went back" in line for line in simulation.log)
+    assert rollbacks >= len(SEEDS) // 10, "the seeds hardly ever reach a recovery"

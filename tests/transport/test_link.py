@@ -1,0 +1,121 @@
+import heapq
+import itertools
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from paretomesh.transport.faults import FaultInjector, Faults
+from paretomesh.transport.link import FIRST_CHANNEL, Link
+from paretomesh.transport.wire import Rejected
+
+
+class Pair:
+    """Two links, 0 and 1, on a virtual clock."""
+
+    def __init__(self, faults=None, seed=0, body_bytes=1000):
+        self.now, self.events, self.order = 0.0, [], itertools.count()
+        self.received, self.frames, self.deaf = [], [], False
+        injector = FaultInjector(faults or Faults(), str(seed), self.carry, self.later)
+        self.links = [Link(me, [1 - me], self, injector.post, body_bytes, 30) for me in (0, 1)]
+        for link in self.links:
+            link.reset(1)
+            self.later(0, self.tick, link, 0)
+
+    def later(self, delay, action, *arguments):
+        heapq.heappush(self.events, (self.now + delay, next(self.order), action, arguments))
+
+    def tick(self, link, elapsed):
+        delay = link.tick(elapsed)
+        self.later(delay, self.tick, link, delay)
+
+    def carry(self, frame):
+        self.frames.append(frame)
+        if not self.deaf:
+            self.later(0.001, self.links[frame[1]].receive, frame)
+
+    def run(self, seconds, until=lambda: False):
+        end = self.now + seconds
+        while self.now < end and not until():
+            self.now, _, action, arguments = heapq.heappop(self.events)
+            action(*arguments)
+
+    def on_message(self, peer, channel, round, body):
+        if body == b"bad":
+            raise Rejected("bad")
+        self.received.append((peer, round, body))
+
+    def on_datagram(self, peer, body):
+        self.received.append((peer, None, body))
+
+
+chance = st.floats(0, 0.5)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(
+    messages=st.lists(st.tuples(st.sampled_from([0, 1]), st.integers(0, 3000)), max_size=100),
+    faults=st.builds(Faults, chance, chance, chance, st.floats(0, 50)),
+    body_bytes=st.sampled_from([42, 1000, 10_000]),
+    seed=st.integers(),
+)
+def test_every_message_arrives_once_whole_and_in_order(messages, faults, body_bytes, seed):
+    pair = Pair(faults, seed, body_bytes)
+    sent = [
+        (sender, round, (bytes(range(251)) * 13)[round : round + size])
+        for round, (sender, size) in enumerate(messages)
+    ]
+    for sender, round, body in sent:
+        pair.links[sender].send([1 - sender], FIRST_CHANNEL, round, body)
+    pair.run(600, until=lambda: len(pair.received) >= len(sent))
+    pair.run(0.5)
+    assert sorted(pair.received, key=lambda m: m[0]) == sorted(sent, key=lambda m: m[0])
+    assert all(len(frame[7]) <= body_bytes for frame in pair.frames)
+
+
+def test_a_rejected_message_leaves_its_place_to_the_true_one():
+    pair = Pair()
+    with pytest.raises(Rejected):
+        pair.links[1].receive((0, 1, 1, 1, 0, FIRST_CHANNEL, 0, b"bad"))
+    pair.links[0].send([1], FIRST_CHANNEL, 0, b"good")
+    pair.run(1)
+    assert pair.received == [(0, 0, b"good")]
+
+
+def test_frames_of_another_epoch_are_ignored():
+    pair = Pair()
+    pair.links[0].send([1], FIRST_CHANNEL, 0, b"old")
+    for link in pair.links:
+        link.reset(2)
+    pair.links[0].send([1], FIRST_CHANNEL, 0, b"new")
+    pair.run(1)
+    assert pair.received == [(0, 0, b"new")]
+
+
+def test_a_deaf_peer_is_not_flooded_and_its_silence_is_counted():
+    pair = Pair(body_bytes=100)
+    pair.deaf = True
+    pair.links[0].send([1], FIRST_CHANNEL, 0, bytes(100_000))
+    pair.run(20)
+    assert sum(frame[0] == 0 and len(frame[7]) == 100 for frame in pair.frames) < 64 + 3 * 20
+    assert pair.links[0].silence_s(1) == pytest.approx(20, abs=0.3)
+    pair.deaf = False
+    pair.run(5)
+    assert pair.received == [(0, 0, bytes(100_000))]
+    assert pair.links[0].silence_s(1) < 1.5
+
+
+def test_the_injector_keeps_to_its_rates_and_its_seed():
+    def arrivals(seed):
+        prompt, late = [], []
+        injector = FaultInjector(
+            Faults(0.3, 0.1, 0.2), seed, prompt.append, lambda _, __, frame: late.append(frame)
+        )
+        for frame in range(20_000):
+            injector.post(frame)
+        return prompt, late
+
+    prompt, late = arrivals("a")
+    assert len(prompt + late) / 20_000 == pytest.approx(1.1 * 0.7, abs=0.02)
+    assert len(late) / len(prompt + late) == pytest.approx(0.2, abs=0.02)
+    assert arrivals("a") == (prompt, late) != arrivals("b")
