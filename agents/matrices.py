@@ -45,7 +45,9 @@ def solve(matrix: Array, vector: Array) -> Array:
     except np.linalg.LinAlgError:
         if len(matrix) == 1:
             return np.full_like(vector, np.nan)
-        return np.concatenate([solve(a[None], b[None]) for a, b in zip(matrix, vector, strict=True)])
+        return np.concatenate(
+            [solve(a[None], b[None]) for a, b in zip(matrix, vector, strict=True)]
+        )
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
@@ -53,7 +55,7 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
     own = np.abs(diagonal(matrix))
     # A semidefinite matrix has own >= coupled; an indefinite one may have a zero diagonal.
-    coupled = (matrix**2 / np.where(own > 0, own, np.abs(matrix).max(axis=2))[:, None, :])
+    coupled = matrix**2 / np.where(own > 0, own, np.abs(matrix).max(axis=2))[:, None, :]
     scale = np.sqrt(np.fmax(own, np.fmax.reduce(np.nan_to_num(coupled, posinf=0.0), axis=2)))
     scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(matrix / scale[:, :, None] / scale[:, None, :])

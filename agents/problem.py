@@ -35,7 +35,9 @@ def build_problem(spec: AgentSpec) -> LocalProblem:
 
 
 def build_constraints(spec: AgentSpec) -> Constraints:
-    relations = [each for text in spec.constraints for each in parse_constraint(text, spec.variables)]
+    relations = [
+        each for text in spec.constraints for each in parse_constraint(text, spec.variables)
+    ]
     return Constraints(spec.lower, spec.upper, relations)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from paretomesh.agents.checkpoints import StorageError
 from paretomesh.agents.objectives.spec import CvxpyFunction, InMemory, PythonFunction
 from paretomesh.agents.spec import AgentSpec
-from paretomesh.analysis.front import choose_front
+from paretomesh.analysis.front import choose_front, front_warnings
 from paretomesh.orchestrator.folder import Launch, RunFolder
 from paretomesh.orchestrator.record import Reference, RunRecord, overall
 from paretomesh.result import Result
@@ -23,6 +23,7 @@ def conclude(
 ) -> Result:
     """`specs` is empty in a deployment, where no central solve can be had."""
     if record.plan.front and record.points:
+        record.warnings += front_warnings(record.plan.front, record.points)
         record.points = choose_front(record.plan.front, record.points)
         if record.status not in _UNFINISHED:
             record.status, record.message = overall(record.points)

@@ -11,7 +11,15 @@ import sys
 from pathlib import Path
 
 WIDTHS = {"desktop": 1280, "phone": 375}
-ISOLATED = ["unshare", "--net", "--map-root-user", "sh", "-c", 'ip link set lo up && exec "$@"', "-"]
+ISOLATED = [
+    "unshare",
+    "--net",
+    "--map-root-user",
+    "sh",
+    "-c",
+    'ip link set lo up && exec "$@"',
+    "-",
+]
 _ENVIRONMENT = os.environ | {
     "PATH": os.environ.get("PATH", "") + ":/usr/sbin:/sbin",
     "SE_OFFLINE": "true",
@@ -85,7 +93,9 @@ def _look(browser, page, width, screenshot):
         browser.find_element("id", "previous").send_keys(Keys.ENTER)
         seen["stepped"] = browser.execute_script(_STATE)
     events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
-    sent = [e["params"]["request"]["url"] for e in events if e["method"] == "Network.requestWillBeSent"]
+    sent = [
+        e["params"]["request"]["url"] for e in events if e["method"] == "Network.requestWillBeSent"
+    ]
     seen["requests"] = [url for url in sent if not url.startswith("data:")]
     seen["console"] = [entry["message"] for entry in browser.get_log("browser")]
     return seen
@@ -109,7 +119,9 @@ def _main(screenshots, pages):
     for flag in _FLAGS.split():
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
+    with webdriver.Chrome(
+        options, webdriver.ChromeService(shutil.which("chromedriver"))
+    ) as browser:
         browser.get("about:blank")
         browser.get_log("performance")
         seen = [

@@ -275,7 +275,7 @@ class Link:
         stamp = self._stamp()
         first, *rest = peer.unacked
         self._transmit(peer, first, stamp)
-        if peer.silent_s <= peer.waited_s:
+        if peer.silent_s < peer.waited_s:
             for frame in rest:
                 if not held >> max(frame[3] - acknowledged - 1, 0) & 1:
                     self._transmit(peer, frame, stamp)

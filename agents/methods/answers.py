@@ -36,7 +36,9 @@ def explain_failure(
     size = np.abs(x).max()
     if size > _FAR or running_away or (what := problem.undefined(x)) is None:
         return f"Its decision vector blew up, after reaching {size:.3g}. {remedy}"
-    shown = ", ".join(f"{name} = {value:.6g}" for name, value in zip(variables[:6], x, strict=False))
+    shown = ", ".join(
+        f"{name} = {value:.6g}" for name, value in zip(variables[:6], x, strict=False)
+    )
     return (
         f"At {shown}{', …' * (len(x) > 6)} {what}: the point is outside its domain (as for log or "
         "sqrt of a negative number), or the value overflows. Give it a `start` where it is defined "

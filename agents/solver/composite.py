@@ -161,7 +161,9 @@ class CompositeProblem:
             reaction = multipliers[:, self._kinks :]
             fixed = self.region.lower == self.region.upper
             force, magnitude = force + reaction, magnitude + np.abs(reaction)
-            curvature = add(curvature, (np.abs(reaction) + fixed * energy[:, None] / lengths) / lengths)
+            curvature = add(
+                curvature, (np.abs(reaction) + fixed * energy[:, None] / lengths) / lengths
+            )
         return Balance(force, magnitude, curvature, slopes.gap)
 
     def undefined(self, x: Array) -> str | None:

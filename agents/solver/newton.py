@@ -85,9 +85,7 @@ def minimize(pieces: Pieces, proximal: Proximal, multipliers: Array) -> tuple[Ar
     return results
 
 
-def _iterate(
-    pieces: Pieces, work: _Work, accuracy: float
-) -> tuple[NDArray[np.bool], Array, Array]:
+def _iterate(pieces: Pieces, work: _Work, accuracy: float) -> tuple[NDArray[np.bool], Array, Array]:
     """One Newton step on `work`, and a multiplier update where that step settled things."""
     gradient, hessian, spans = _expand(pieces, work)
     defined = np.isfinite(gradient).all(axis=1)

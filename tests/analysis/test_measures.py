@@ -77,7 +77,9 @@ def test_with_a_reference_the_bound_also_covers_inexact_points(seed, error):
     assert not measure_front(make_record(points)).bound_proven
     points = [with_reference(point, x * (1 - x)) for point, x in zip(points, xs, strict=True)]
     measures = measure_front(make_record(points))
-    found = np.array([p.objectives for p, d in zip(points, measures.dominated, strict=True) if not d])
+    found = np.array(
+        [p.objectives for p, d in zip(points, measures.dominated, strict=True) if not d]
+    )
     values, ranges = powers(2, 2, 1)[0], np.ptp(found, axis=0)
     truth = values(np.linspace(0.02, 0.98, 400))
     worst = distances_to_line(truth / ranges, found[found[:, 0].argsort()] / ranges).max()
@@ -123,13 +125,17 @@ def test_hypervolume_against_inclusion_and_exclusion(size):
 @pytest.mark.parametrize("size", [2, 3, 6])
 def test_dominance_against_its_definition(size):
     values = np.random.default_rng(0).integers(0, 6, (60, size)).astype(float)
-    expected = [any((other <= own).all() and (other < own).any() for other in values) for own in values]
+    expected = [
+        any((other <= own).all() and (other < own).any() for other in values) for own in values
+    ]
     assert measure_front(record_of(values)).dominated == expected
 
 
 def test_round_off_at_one_shared_optimum_is_not_a_front():
     noise = np.random.default_rng(0).normal(0, 1e-9, 5)
-    measures = measure_front(make_record([make_point([0.5] * 2, [1 + e], [e * e] * 2) for e in noise]))
+    measures = measure_front(
+        make_record([make_point([0.5] * 2, [1 + e], [e * e] * 2) for e in noise])
+    )
     assert not any(measures.dominated) and measures.knee is None and measures.bound is None
 
 
