@@ -20,7 +20,9 @@ _END_COLUMNS = (
     ("src", "dest"),
 )
 # Headers that could also be two nodes' names. They count only if they never appear again.
-_LIKELY_HEADER = re.compile(r"(node|agent|robot|vertex|id)[1a],\1[2b]|u,v|i,j|start,end")
+_HEADER_WORD = re.compile(
+    r"\w*(node|agent|robot|vertex|site|id|end|neighbou?r)[12ab]?|[uvij]|start"
+)
 
 
 def drawing_from_sheet(sheet: Sheet, agents: Collection[str]) -> Drawing:
@@ -54,7 +56,7 @@ def _bare_edge_list(rows: list[Row], known: Collection[str]) -> Drawing:
     first = [loose(cell) for cell in rows[0].cells[:2]]
     later = {loose(cell) for row in rows[1:] for cell in row.cells[:2]}
     strangers = not any(name in known or name in later for name in first)
-    if later and strangers and (known or _LIKELY_HEADER.fullmatch(",".join(first))):
+    if later and strangers and all(map(_HEADER_WORD.fullmatch, first)):
         return _edge_list(rows[1:], (0, 1), [loose(cell) for cell in rows[0].cells])
     for row in rows:
         extra = row.cells[2:]

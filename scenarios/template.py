@@ -82,7 +82,8 @@ def template(graph_file: Path | None = None, destination: Path | None = None) ->
     with values.at(graph_file):
         names = agent_names(drawing.names)
         links = simple_links(drawing, names, notes, "the file")
-        require_connected(names, links)
+        with values.at(f"{len(names)} nodes and {len(links)} links"):
+            require_connected(names, links)
     if drawing.labels and not drawing.has_unique_labels:
         notes.append("The nodes' labels are not unique, so the agents are named by id.")
     remarks = [f"{len(names)} nodes and {len(links)} links.", *notes]

@@ -219,13 +219,16 @@ class _Parser:
         if function and self.next.kind == "(":
             arguments = self.enclosed(self.take(), *names.ARITIES[function], token.text)
             return folding.call(function, arguments)
+        if self.next.text == "[" and not self.next.gap:
+            raise self.refuse(
+                self.next,
+                "variables have no index in brackets. Write each by its name, as in x1, "
+                "or put * before the bracket.",
+            )
         if (node := self.single(token.text)) is not None:
             return node
         if function:
             raise self.refuse(token, f"a function needs brackets after it: {token.text}(…).")
-        if self.next.text == "[":
-            unknown = self.variables.unknown(token.text)
-            raise self.refuse(token, f"{unknown} Write them by name, with no index in brackets.")
         if self.next.kind == "(" and not self.next.gap:
             raise self.refuse(token, names.unknown_function(token.text))
         letters = [self.single(letter) for letter in names.letters(token.text)]

@@ -1,0 +1,202 @@
+import json
+from pathlib import Path
+
+import networkx as nx
+import pytest
+from scenario_files import bits, scenario_text, team_of, write
+
+from paretomesh.scenarios.loading import load
+from paretomesh.scenarios.prepare import prepare
+from paretomesh.scenarios.scenario import Agent, Scenario
+from paretomesh.scenarios.template import template
+from paretomesh.scenarios.topologies import TOPOLOGIES
+from paretomesh.transport.errors import InputError
+
+ZOO = Path(__file__).parents[2].parent / "shared" / "graphs"
+NAMES = ("a", "New York", "Zoë", "d")
+EDGES = [("a", "Zoë"), ("Zoë", "New York"), ("Zoë", "d"), ("d", "a")]
+GRAPH = nx.Graph(EDGES)
+NUMBERED = nx.convert_node_labels_to_integers(GRAPH, label_attribute="label")
+MATRIX = nx.to_pandas_adjacency(GRAPH, NAMES)
+GML = "\n".join(nx.generate_gml(GRAPH))
+GRAPHML = "\n".join(nx.generate_graphml(NUMBERED))
+CSV = "".join(f"{one},{other}\n" for one, other in EDGES)
+FORMS = {
+    "g.gml": GML,
+    "raw accents.gml": ('Creator "yFiles"\n' + GML.replace("&#235;", "ë")).encode("cp1252"),
+    "bracket below.txt": GML.replace("graph [", "graph\n[").encode("utf-16"),
+    "both ways.gml": "\n".join(nx.generate_gml(GRAPH.to_directed())),
+    "labels.graphml": GRAPHML,
+    "ids.xml": "\n".join(nx.generate_graphml(GRAPH)),
+    "no namespace.graphml": "<graphml>" + GRAPHML.partition(">")[2],
+    "latin.graphml": (
+        '<?xml version="1.0" encoding="ISO-8859-1"?>' + GRAPHML.replace("&#235;", "ë")
+    ).encode("latin-1"),
+    "links.json": json.dumps(nx.node_link_data(GRAPH, edges="links")).encode("utf-8-sig"),
+    "edges.json": json.dumps(nx.node_link_data(NUMBERED.to_directed(), edges="edges")),
+    "d3.json": json.dumps(
+        {
+            "nodes": [{"name": name} for name in GRAPH],
+            "links": [{"source": one, "target": other} for one, other in NUMBERED.edges],
+        }
+    ),
+    "pairs.json": json.dumps(EDGES),
+    "list.csv": CSV,
+    "header.csv": "Our links\n\nTarget,Source\n" + CSV.upper(),
+    "own header.csv": "one end,other end\n" + CSV,
+    "weights.tsv": CSV.replace(",", "\t").replace("\n", "\t0,5\r\n"),
+    "spaces.edgelist": '# links, by hand\na Zoë {}\nZoë  "New York" {"w": 1, "v": 2}\nZoë d # x\nd a\n',
+    "from zero.txt": "0 2\n2 1\n2 3\n3 0\n",
+    "from one.txt": "1 3\n3 2\n3 4\n4 1\n",
+    "list.xlsx": {"Links": [["from", "to"], *EDGES]},
+    "matrix.csv": MATRIX.to_csv(),
+    "matrix with a title.csv": "Links;;\n"
+    + (MATRIX / 2).to_csv(sep=";", decimal=",", index_label="node"),
+    "matrix in another order.csv": MATRIX.iloc[::-1, [1, 0, 3, 2]].to_csv(),
+    "matrix with a top.csv": MATRIX.to_csv(index=False),
+    "matrix with a left.csv": MATRIX.to_csv(header=False),
+    "bare matrix.txt": MATRIX.to_csv(index=False, header=False, sep=" "),
+}
+
+
+def team_with(folder, name, content, names=NAMES):
+    write(folder / name, content)
+    return team_of(folder, scenario_text(names, network=f'file = "{name}"'))
+
+
+def links(size, graph, seed=0):
+    agents = [Agent(f"a{place}", "x1^2") for place in range(size)]
+    return prepare(Scenario(agents, 1, graph=graph, seed=seed, method="admm")).plan.edges
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_graph_file_equals_the_listed_edges(tmp_path, name):
+    clean = team_of(tmp_path, scenario_text(NAMES, network=f"edges = {json.dumps(EDGES)}"))
+    assert clean.plan.edges == ((0, 2), (0, 3), (1, 2), (2, 3))
+    assert [spec.neighbours for spec in clean.specs] == [(2, 3), (2,), (0, 1, 3), (0, 2)]
+    assert bits(team_with(tmp_path, name, FORMS[name])) == bits(clean)
+
+
+def gml(labels, edges, directed=0):
+    nodes = [f'node [ id {place} label "{label}" ]' for place, label in enumerate(labels)]
+    pairs = [f"edge [ source {one} target {other} ]" for one, other in edges]
+    return "\n".join([f"graph [ directed {directed}", *nodes, *pairs, "]"])
+
+
+def test_repeats_are_merged_and_loops_dropped_with_notes(tmp_path):
+    team = team_with(tmp_path, "g.gml", gml("abc", [(0, 1), (1, 0), (0, 1), (1, 2), (2, 2)]), "abc")
+    assert team.plan.edges == ((0, 1), (1, 2))
+    assert team.warnings == (
+        "Merged 2 repeated edges in g.gml.",
+        "Dropped 1 self-loop in g.gml, at c.",
+    )
+
+
+def test_nodes_go_by_label_if_unique_and_else_by_id(tmp_path):
+    star = [(0, 1), (0, 2)]
+    assert team_with(tmp_path, "g.gml", gml("201", star), "012").plan.edges == ((0, 2), (1, 2))
+    assert team_with(tmp_path, "g.gml", gml("221", star), "012").plan.edges == ((0, 1), (0, 2))
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("0 1\n1 2\n", ((0, 1), (1, 2))),
+        ("0 1 1\n1 2 1\n0 2 1\n", ((0, 1), (0, 2), (1, 2))),
+        ("0 1 1\n1 0 0\n1 0 0\n", ((0, 1), (0, 2))),
+        (",0,1,2\n0,0,0,1\n1,0,0,1\n2,1,1,0\n", ((0, 2), (1, 2))),
+    ],
+)
+def test_small_squares_of_numbers_are_told_apart(tmp_path, content, expected):
+    assert team_with(tmp_path, "g.txt", content, "abc").plan.edges == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (gml("abc", [(0, 1), (1, 0), (1, 2)], 1), "'b' links to 'c', but not the other way"),
+        ("a,b,c\n0,1,1\n1,0,0\n0,0,0\n", "'a' links to 'c', but not the other way"),
+        ("Source,Target,Type\na,b,Directed\nb,c,Directed\n", "directed"),
+        (gml("abc", [(0, 1)]), "2 components: {a, b}; {c}"),
+        ("a b\n", "2 components: {a, b}; {c}"),
+        (gml("abz", [(0, 1), (1, 2)]), "unknown agent 'z'"),
+        (gml("aab", [(0, 1), (1, 2)]), "labels are not unique"),
+        ("y z\na b\nb c\n", "unknown agent 'y'"),
+        ("a b c\nb c\n", "row 1 has 3 cells"),
+        ("a,b\nb,\n", "row 2 names only one end"),
+        ("a,b,1\nb,c,0\n", "weight 0"),
+        (",a,b,c\na,0,1,\nb,1,0,1\nc,1,1,0\n", "row 2, column 'c' is empty"),
+        (",a,b,c\na,0,1,x\nb,1,0,1\nc,1,1,0\n", "row 2, column 'c' holds 'x'"),
+        ("graph [ node [", "not valid GML"),
+        ("graph [ " + "a [ " * 10_000, "not valid GML"),
+        ("<graphml><graph>", "not valid GraphML"),
+        ('<!DOCTYPE g [<!ENTITY a "aa">]><graphml/>', "entities"),
+        ('{"nodes": ["a"], "links": [["a", "b"]]}', "ends at 'b'"),
+        ("[" * 100_000, "not valid JSON"),
+        ("", "empty"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_refusals_name_the_file_and_the_cause(tmp_path, content, cause):
+    with pytest.raises(InputError, match=rf"network\.file: .*g\.txt: .*{cause}"):
+        team_with(tmp_path, "g.txt", content, "abc")
+
+
+@pytest.mark.parametrize("topology", TOPOLOGIES)
+def test_topologies_are_connected_and_follow_the_seed(topology):
+    for size in (1, 2, 3, 4, 5, 7, 30):
+        for seed in range(4):
+            edges = links(size, topology, seed)
+            graph = nx.empty_graph(size)
+            graph.add_edges_from(edges)
+            assert nx.is_connected(graph) and len(graph) == size and graph.size() == len(edges)
+            assert edges == links(size, topology, seed)
+    is_random = topology in ("small-world", "random", "geometric")
+    assert (links(30, topology, 1) != links(30, topology, 2)) == is_random
+
+
+def test_fixed_topologies_equal_those_of_networkx():
+    twins = {
+        "complete": nx.complete_graph(6),
+        "ring": nx.cycle_graph(6),
+        "path": nx.path_graph(6),
+        "star": nx.star_graph(5),
+        "grid": nx.convert_node_labels_to_integers(nx.grid_2d_graph(2, 3)),
+    }
+    for name, graph in twins.items():
+        expected = tuple(sorted(tuple(sorted(edge)) for edge in graph.edges))
+        assert links(6, name) == links(6, graph) == expected
+
+
+def initialized(folder, graph_file):
+    destination = folder / "new" / "team.toml"
+    return load(write(destination, template(graph_file, destination)))
+
+
+def test_the_template_has_an_agent_per_node(tmp_path):
+    names = ['say "hi"', "back\\slash", "{x}", "東京 🤖"]
+    text = json.dumps(nx.node_link_data(nx.path_graph(names), edges="links"))
+    plan = prepare(initialized(tmp_path, write(tmp_path / "a 'graph'.json", text))).plan
+    assert plan.agents == tuple(names) and plan.edges == ((0, 1), (1, 2), (2, 3))
+    assert plan.algorithm.method == "admm"
+
+
+def test_the_template_refuses_a_graph_that_cannot_run(tmp_path):
+    with pytest.raises(InputError, match="2 components"):
+        template(write(tmp_path / "g.txt", "a b\nc d\n"))
+
+
+@pytest.mark.skipif(not ZOO.is_dir(), reason="the Topology Zoo's files are not at hand")
+def test_topology_zoo(tmp_path):
+    counts = {
+        "Abilene.gml": (11, 14),
+        "Airtel.gml": (16, 26),
+        "Airtel.graphml": (16, 26),
+        "Cogentco.gml": (197, 243),
+        "Geant2012.graphml": (40, 61),
+    }
+    for name, expected in counts.items():
+        plan = prepare(initialized(tmp_path, ZOO / name)).plan
+        assert (len(plan.agents), len(plan.edges)) == expected
+    with pytest.raises(InputError, match="39 nodes and 62 links.*4 components"):
+        template(ZOO / "DeutscheTelekom.gml")
