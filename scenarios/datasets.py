@@ -18,6 +18,7 @@ from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError
 
 _CLASSES = {"1": 1, "true": 1, "yes": 1, "0": 0, "-1": 0, "false": 0, "no": 0}
+_ROW_NUMBERS = {"id", "index", "row", "no", "nr", "#"}
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "?"}
 
 
@@ -108,7 +109,7 @@ class Datasets:
             return by_name
         others = [column for column, name in enumerate(table.header) if name and column != target]
         names = [table.header[column] for column in others]
-        if by_name or len(others) != len(weights):
+        if by_name or len(others) != len(weights) or _ROW_NUMBERS & set(map(loose, names)):
             spare = ' A variable without a column can be the intercept = "NAME".'
             raise InputError(
                 f"it is unclear which of the columns ({values.listed(names)}) goes with which "
@@ -133,7 +134,7 @@ class Datasets:
         label, seen = _label(positive), sorted(set(labels))
         if label not in seen and (len(seen) > 1 or values.suggestion(label, seen)):
             raise InputError(
-                f"positive: {values.shown(positive)} is not one of the labels {values.listed(seen)}."
+                f"positive: {values.shown(positive)} is not one of {values.listed(seen)}."
             )
         return np.array([each == label for each in labels], dtype=np.float64)
 

@@ -1,6 +1,6 @@
 """A graph as a file or a caller gives it, before its nodes are matched with agents."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -45,7 +45,7 @@ def from_networkx(graph: "networkx.Graph[Any]") -> Drawing:
     )
 
 
-def labels_of(nodes: list[Mapping[str, Any]]) -> list[str] | None:
+def labels_of(nodes: Sequence[Mapping[str, Any]]) -> list[str] | None:
     for key in ("label", "Label", "name", "Name"):
         found = [node.get(key) for node in nodes]
         labels = ["" if label is None else " ".join(tidy(label).split()) for label in found]

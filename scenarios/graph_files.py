@@ -57,7 +57,7 @@ def _with_networkx(form: str, text: str) -> Drawing:
             if form == "GML":
                 # Real files repeat links without declaring it, which networkx would refuse.
                 text = _GML_START.sub(r"\g<0> multigraph 1 ", text, count=1)
-                graph = networkx.parse_gml(text, label=None)
+                graph = networkx.parse_gml(text, label="id")
             else:
                 text = re.sub(r"^\s*<\?xml[^>]*>", "", text)  # it is decoded already
                 graph = networkx.parse_graphml(text, force_multigraph=True)

@@ -30,8 +30,8 @@ def readings(cell: Cell) -> dict[str, float]:
     if not isinstance(cell, str):
         return dict.fromkeys(_NUMERALS, cell) if math.isfinite(cell) else {}
     if not cell.isascii():
-        # Not NFKC, which would turn 10² into 102.
-        cell = "".join(" " if unicodedata.category(c) == "Zs" else c for c in cell)
+        # Only spaces and full-width forms: all of NFKC would turn 10² into 102.
+        cell = re.sub(r"[\s！-～]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
         cell = re.sub("[−–]", "-", cell).strip("\u200b\u200e\u200f\ufeff")
     found = {}
     for mark, numeral in _NUMERALS.items():

@@ -117,6 +117,11 @@ def _settings(table: Table, roster: Roster) -> list[Array]:
     _check_cells(table, columns, rows)
     if agent is not None:
         rows = rows[_rows_by_setting(table, setting, agent, roster)]
+    elif setting is not None and len(set(table.texts(setting))) < len(rows):
+        raise InputError(
+            "a setting has several rows. Add an 'agent' column that says whose each row is, or "
+            "give each row a setting of its own."
+        )
     return _per_agent(rows, roster)
 
 

@@ -5,6 +5,7 @@ import io
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
@@ -36,7 +37,8 @@ def cell_text(cell: Cell) -> str:
 
 def as_cell(value: Any) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+        with suppress(OverflowError):
+            return float(value)
     return "" if value is None else str(value).strip()
 
 

@@ -26,6 +26,7 @@ from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError
 
 _SUMMARIES = {"total", "totals", "grandtotal", "subtotal", "sum", "mean", "average"}
+_SUMMARIES |= {"summe", "gesamt", "somme", "totale", "totaal", "suma", "итого", "合计", "合計"}
 
 
 @dataclass(frozen=True)
@@ -130,10 +131,15 @@ def _table(sheet: Sheet, expected: Collection[str]) -> Table:
                 f"row {row.number} has a cell in a column that the header does not name. Name "
                 "the column or, if a comma in a number has split it, write the number with a point."
             )
-    label = loose(next(cell for cell in rows[-1].cells if cell != "")).rstrip(":")
-    if label in _SUMMARIES - wanted and not any(label in map(loose, r.cells) for r in rows[:-1]):
-        raise InputError(f"row {rows[-1].number} looks like a summary ({label!r}). Remove it.")
+    _refuse_summary(rows, wanted)
     return Table(header, rows, sheet.delimiter)
+
+
+def _refuse_summary(rows: list[Row], wanted: set[str]) -> None:
+    for column, cell in enumerate(rows[-1].cells):
+        is_summary = loose(cell).rstrip(":") in _SUMMARIES - wanted
+        if is_summary and all(row.cells[column] != cell for row in rows[:-1]):
+            raise InputError(f"row {rows[-1].number} looks like a summary ({cell!r}). Remove it.")
 
 
 def _words(row: Row) -> int:

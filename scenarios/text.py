@@ -22,13 +22,14 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CODE_PAGES = (
+    "utf-8",  # with a stray byte
     *(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874)),
     *("cp932", "gb18030", "cp949", "cp950", "cp850", "cp866", "mac-roman", "iso8859-2", "koi8-r"),
 )
 _DECLARED = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)")
 # What text in another code page looks like when it is read as Windows-1252.
 _NOT_WESTERN = re.compile(
-    r"[\ufffd¤¦¨¬¯¸ƒ†‡‰‚ÐÞðþÝýŸ]|[À-ÖØ-öø-ÿ]{3}|[a-zß-öø-ÿ][À-ÖØ-ÞŠŽŒ]|[ÂÃ][^\x00-\x7fÀ-ÿ]"
+    r"[\ufffd¤¦¨¬¯¸ƒ†‡‰‚ÐÞðþÝýŸ]|[^\x00-\x7f\xa0]{3}|[a-zß-öø-ÿ][À-ÖØ-ÞŠŽŒ]|[ÂÃ][^\x00-\x7fÀ-ÿ]"
     r"|[^\W\d][¡-©¹¼-¿][^\W\d]|[£¥][^\W\d]|[a-z]{2}[³¹]|³[a-zà-ö]{2}|(?<!\w)[À-ÖØ-öø-ÿ]{2}(?!\w)"
 )
 _TOML_REMEDIES = (

@@ -43,9 +43,10 @@ def _small_world(size: int, seed: int) -> Iterable[Link]:
 
     if size <= _SMALL_WORLD_DEGREE:
         return _ring(size, seed)
-    return networkx.connected_watts_strogatz_graph(
+    graph = networkx.connected_watts_strogatz_graph(
         size, _SMALL_WORLD_DEGREE, _SMALL_WORLD_REWIRING, tries=1_000, seed=seed
-    ).edges
+    )
+    return list(graph.edges)
 
 
 def _random(size: int, seed: int) -> Iterable[Link]:
@@ -56,7 +57,7 @@ def _random(size: int, seed: int) -> Iterable[Link]:
     while True:
         graph = networkx.fast_gnp_random_graph(size, 1.5 * math.log(size) / size, seed=generator)
         if networkx.is_connected(graph):
-            return graph.edges
+            return list(graph.edges)
 
 
 def _geometric(size: int, seed: int) -> Iterable[Link]:
@@ -68,7 +69,7 @@ def _geometric(size: int, seed: int) -> Iterable[Link]:
         graph := networkx.random_geometric_graph(size, radius, seed=seed)
     ):
         radius *= 1.1
-    return graph.edges
+    return list(graph.edges)
 
 
 TOPOLOGIES: dict[str, Callable[[int, int], Iterable[Link]]] = {

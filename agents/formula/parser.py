@@ -106,7 +106,8 @@ class _Parser:
         return terms[0] if len(terms) == 1 else folding.add(terms)
 
     def product(self) -> Node:
-        factors, divisors, divided = [self.signed()], [], False
+        factors, divided = [self.signed()], False
+        divisors: list[Node] = []
         while True:
             if self.next.kind in ("*", "/"):
                 divided = self.take().kind == "/"

@@ -45,7 +45,7 @@ FORMS = {
     "header.csv": "Our links\n\nTarget,Source\n" + CSV.upper(),
     "own header.csv": "one end,other end\n" + CSV,
     "weights.tsv": CSV.replace(",", "\t").replace("\n", "\t0,5\r\n"),
-    "spaces.edgelist": '# links, by hand\na Zoë {}\nZoë  "New York" {"w": 1, "v": 2}\nZoë d # x\nd a\n',
+    "spaces.edgelist": '# a, b\na Zoë {}\nZoë  "New York" {"w": 1, "v": 2}\nZoë d # x\nd a\n',
     "from zero.txt": "0 2\n2 1\n2 3\n3 0\n",
     "from one.txt": "1 3\n3 2\n3 4\n4 1\n",
     "list.xlsx": {"Links": [["from", "to"], *EDGES]},
@@ -198,5 +198,5 @@ def test_topology_zoo(tmp_path):
     for name, expected in counts.items():
         plan = prepare(initialized(tmp_path, ZOO / name)).plan
         assert (len(plan.agents), len(plan.edges)) == expected
-    with pytest.raises(InputError, match="39 nodes and 62 links.*4 components"):
+    with pytest.raises(InputError, match=r"39 nodes and 62 links.*4 components"):
         template(ZOO / "DeutscheTelekom.gml")

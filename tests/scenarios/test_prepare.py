@@ -117,7 +117,8 @@ def test_refusals_name_the_file_the_key_and_the_cause(tmp_path, parts, message):
         team_of(tmp_path, scenario_text(**parts))
 
 
-JUNK = [None, True, -1, 0, 2.5, 10**400, np.nan, "", "?", "a.b\0", b"a", [], [[]], [None], [[1], 1], ["?", 1], {}, {1: 1}, {"*": []}, np.ones((2, 2)), np.array(1), object(), len]  # fmt: skip
+JUNK = [None, True, -1, 0, 2.5, 10**400, np.nan, "", "?", "a.b\0", b"a", [], [[]], [None]]
+JUNK += [[[1], 1], ["?", 1], {}, {1: 1}, {"*": []}, np.ones((2, 2)), np.array(1), object(), len]
 
 
 def junk_is_taken_or_refused(build):
@@ -186,7 +187,7 @@ def test_sweeps():
     assert prepare(scenario(), sweep=True).plan.front.points == 20
     assert prepare(load("paper-1"), points=5).specs[0].priorities.shape == (1, 2)
     for options in ({"points": 3, "priorities": [[1, 1, 1]]}, {"between": ["ada", "ada,ben"]}):
-        with pytest.raises(InputError, match="Keep one|both sides"):
+        with pytest.raises(InputError, match=r"Keep one|both sides"):
             prepare(scenario(), **options)
 
 

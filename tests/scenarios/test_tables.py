@@ -24,6 +24,7 @@ FORMS = {
     "tabs and decimal commas": GERMAN.replace(";", "\t"),
     "spaces and decimal commas": GERMAN.replace(";", "  "),
     "quoted decimal commas": 'ada,ben,cyd\n"0,134","0,366","0,5"\n"0,2","0,7","0,1"\n',
+    "full-width digits": CLEAN.replace("0.5", "０．５"),
     "sep line": "sep=;\n" + GERMAN,
     "title": "Priorities of ada, ben and cyd\nMade on 1 May, 2024, 10:00\n\n" + CLEAN,
     "title in a code page": ("Приоритеты, май;;\n" + GERMAN).encode("cp1251"),
@@ -104,6 +105,7 @@ def test_each_agent_gets_its_own_rows_in_the_files_order(tmp_path):
         ("setting,agent,a,b\n1,c,1,2\n", "unknown agent 'c'"),
         ('a,b,note\n1,2,"open\n3,4,x\n5,6,y\n', "row 2 opens a quote"),
         (",a,b\n1,1,2\nTotal,1,2\n", "summary"),
+        ("setting,a,b\n1,1,2\n1,2,1\n", "several rows"),
         ("1,2\n3,4\n", "no header"),
         ("a,b\n", "no rows"),
         ("", "empty"),
@@ -209,6 +211,7 @@ def test_columns_taken_by_position_line_up_across_agents(tmp_path):
     ("contents", "cause"),
     [
         (["x0,x1,price\n1,2,3\n"], "unclear which"),
+        (["ID,a,price\n1,2,3\n"], "unclear which"),
         (["id,a,b,price\n1,2,3,4\n"], "unclear which"),
         ([DATA, "size,rooms,price\n1,2,3\n"], "differ from an earlier"),
         (["x1,x2,prize\n1,2,3\n"], "Did you mean 'prize'"),
