@@ -1,0 +1,70 @@
+"""Bringing a member's folder onto the network, and running an agent from it."""
+
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+from paretomesh.agents.checkpoints import FolderStore
+from paretomesh.agents.driver import RunningAgent
+from paretomesh.agents.session import Ending
+from paretomesh.orchestrator.deployment.folders import STATE, AgentPart, Folder, find_own_transport
+from paretomesh.orchestrator.folder import held_lock
+from paretomesh.orchestrator.host import open_stations, run_agents
+from paretomesh.transport.errors import InputError
+from paretomesh.transport.logs import Logger
+from paretomesh.transport.registry import TransportChoice
+from paretomesh.transport.station import Station
+
+
+def only_copy(folder: Folder[Any], who: str) -> contextlib.AbstractContextManager[None]:
+    return held_lock(
+        folder.path,
+        f"{who} was started twice: another process is already running {folder.path}. "
+        "Stop that one first.",
+    )
+
+
+@contextlib.asynccontextmanager
+async def open_station(
+    folder: Folder[Any], log: Logger, transport: TransportChoice | None = None
+) -> AsyncIterator[Station]:
+    config = folder.station
+    if config.transport == "zeromq" and transport not in (None, "zeromq"):
+        raise InputError(
+            f"{folder.path} was deployed for the zeromq transport, and its key fits no other. "
+            "Deploy again with --transport."
+        )
+    find_own_transport(folder)
+    async with open_stations([(config, folder.secrets)], log, transport) as stations:
+        (station,) = stations.values()
+        where = f", listening on {config.bind[0]}:{config.bind[1]}" if config.bind else ""
+        log.info(f"Started in deployment {config.run_id[:8]}, over {config.transport}{where}.")
+        for warning in folder.warnings:
+            station.complaints.add(warning)
+        yield station
+
+
+async def run_agent(
+    folder: Folder[AgentPart],
+    log: Logger,
+    transport: TransportChoice | None = None,
+    on_start: Callable[[RunningAgent], None] = lambda _: None,
+) -> Ending:
+    """Take part until the run ends, or this is cancelled.
+
+    Raises InputError if the folder is running already, and TransportError for a taken port or an
+    unreachable broker. `transport` stands in for the one that the folder names.
+    """
+    part = folder.part
+    log = log.bind(agent=part.spec.name)
+    with only_copy(folder, f"Agent {part.spec.name!r}"):
+        async with open_station(folder, log, transport) as station:
+            store = FolderStore(folder.path / STATE)
+            agent = RunningAgent(part.spec, station, store, log, part.timeout_s, part.wait_s)
+            on_start(agent)
+            (ending,) = await run_agents([agent], {part.spec.index: station})
+    if agent.machine.failure:
+        return Ending("failed", f"Agent {part.spec.name!r} failed: {agent.machine.failure}")
+    if ending.reason == "abandoned":
+        return Ending(ending.reason, " ".join([ending.message, *station.complaints.latest()]))
+    return ending
