@@ -49,6 +49,7 @@ class RunningAgent:
         self._is_slow = False
         self.machine.wake = self._wake
         station.attach(spec.index, self.machine.link.receive)
+        station.introduce(spec.index, self.machine.link)
 
     async def run(self) -> Ending:
         ticker = Ticker(self._tick, self._station.crash)
@@ -65,11 +66,14 @@ class RunningAgent:
         machine, loop = self.machine, self._loop
         session, optimizer = machine.session, machine.optimizer
         while not session.ending:
+            aside = optimizer.may_block or self._is_slow
+            if not aside:
+                machine.run_rounds()
             job = machine.next_job()
             if job is None:
-                self._asleep = loop.create_future()
-                await self._asleep
-            elif optimizer.may_block or self._is_slow:
+                self._asleep = asleep = loop.create_future()
+                await asleep
+            elif aside:
                 await self._run_aside(job)
             else:
                 try:

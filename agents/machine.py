@@ -37,6 +37,8 @@ class AgentMachine:
         spec = optimizer.spec
         self.optimizer = optimizer
         self.wake: Callable[[], None] = lambda: None  # tells the driver that there is work
+        #: Is told of each round done (None) and each command carried out, on the event loop.
+        self.observer: Callable[[say.Command | None], None] | None = None
         self.link = Link(
             spec.index, (ORCHESTRATOR, *spec.neighbours), self, post, max_body_bytes, timeout_s
         )
@@ -128,29 +130,47 @@ class AgentMachine:
             return None if self._missing else partial(self.optimizer.step, self._inbox)
         return partial(self.optimizer.obey, self._commands[0]) if self._commands else None
 
+    def run_rounds(self) -> None:
+        """Do the rounds whose messages are in, here and now: a short cut for quick objectives."""
+        while not self._missing and self._started > self.round and self._neighbours:
+            try:
+                alarm = self.optimizer.step(self._inbox)
+            except Exception as error:
+                self._fail(error)
+            else:
+                self._finish_round(alarm)
+
     def finish_job(self, outcome: Outcome) -> None:
         if self._job_epoch != self.link.epoch:
             return  # the team was rolled back meanwhile
         if isinstance(outcome, bool):
-            self.round += 1
-            self._inbox, self._next_inbox = self._next_inbox, self._inbox
-            self._missing, self._next_missing = self._next_missing, len(self._inbox)
-            if outcome:
-                self._tell(say.Alarm())
-            self._go_on()
+            self._finish_round(outcome)
         elif isinstance(outcome, say.Reply):
             self._finish_command(self._commands.popleft(), outcome)
         else:
             self._fail(outcome)
 
+    def _finish_round(self, alarm: bool) -> None:
+        self.round += 1
+        self._inbox, self._next_inbox = self._next_inbox, self._inbox
+        self._missing, self._next_missing = self._next_missing, len(self._inbox)
+        if alarm:
+            self._tell(say.Alarm())
+        if self.observer:
+            self.observer(None)
+        self._go_on()
+
     def _go_on(self) -> None:
         """Start the next round if it is released, or else report to the barrier."""
-        round = self.round
-        if round < self._released:
-            self._started = round + 1
-            self.link.send(self._neighbours, STATE, round, self.optimizer.outgoing)
+        round, link = self.round, self.link
+        if round >= self._released:
+            link.send(_UP, DONE, round, b"")
+            return
+        self._started = round + 1
+        if link.nearby:
+            link.hand_over(self._neighbours, STATE, round, self.optimizer.outgoing)
         else:
-            self.link.send(_UP, DONE, round, b"")
+            link.send(self._neighbours, STATE, round, self.optimizer.outgoing)
 
     def _take_command(self, command: say.Command) -> None:
         if isinstance(command, say.Halt):
@@ -170,6 +190,8 @@ class AgentMachine:
             self._expect(state.round, self.optimizer.neighbours, len(self.optimizer.outgoing))
         if isinstance(command, say.Prefer) and self._wish and pack(command) == pack(self._wish):
             self._wish = None
+        if self.observer:
+            self.observer(command)
         self._tell(reply)
 
     def _fail(self, error: BaseException) -> None:

@@ -19,11 +19,12 @@ from paretomesh.transport.wire import Rejected
 BLOW_UP = 1e150  # its square is still finite
 # The top byte of a float64 holds its sign and the top of its exponent. Below 0x5F it is far from
 # BLOW_UP, which shows a whole array to be sound without a call to numpy.
-_SOUND_TOP_BYTES = bytes(byte for byte in range(256) if byte & 0x7F < 0x5F)
+_SOUND_AS_ASCII = bytes(0 if byte & 0x7F < 0x5F else 0x80 for byte in range(256))
+_starts_with = bytes.startswith
 
 
 def is_sound(numbers: bytes) -> bool:
-    if not numbers[7::8].translate(None, _SOUND_TOP_BYTES):
+    if numbers[7::8].translate(_SOUND_AS_ASCII).isascii():
         return True
     return bool((np.abs(np.frombuffer(numbers, FLOAT)) <= BLOW_UP).all())
 
@@ -52,15 +53,16 @@ class Optimizer:
         self._store = store
         self._problem: LocalProblem | None = None
         self._method: Method
-        self._priority_step = spec.algorithm.priority_step
+        self._priority_step = np.array(spec.algorithm.priority_step)  # quicker than a float
+        self._settled_on: list[bytes] = []  # the neighbours' rows, while they leave ours as it is
 
     def step(self, messages: list[bytes]) -> bool:
         """One round, from the neighbours' messages. Returns whether a setting has just blown up."""
-        state, method, split = self.state, self._method, self._row_bytes
+        state, method = self.state, self._method
         assert state
-        own = state.priorities
-        inbox = np.ndarray(self._inbox_shape, FLOAT, b"".join([body[split:] for body in messages]))
-        updated = method.update(state.method, own, inbox, state.round - state.origin)
+        received = b"".join(messages)
+        inbox = np.ndarray(self._inbox_shape, FLOAT, received, self._inbox_at, self._inbox_strides)
+        updated = method.update(state.method, state.priorities, inbox, state.round - state.origin)
         state.round += 1
         message = method.message(updated).tobytes()
         alarm = False
@@ -69,14 +71,22 @@ class Optimizer:
             message = method.message(updated).tobytes()
         state.method = updated
         state.x_sum += updated["x"]
-        rows = np.ndarray(self._rows_shape, FLOAT, b"".join([body[:split] for body in messages]))
-        own = agree(own, rows, self._priority_step)
+        if not (self._settled_on and all(map(_starts_with, messages, self._settled_on))):
+            self._agree(state, messages, received)
+        self.outgoing = self._row + message
+        return alarm
+
+    def _agree(self, state: AgentState, messages: list[bytes], received: bytes) -> None:
+        """Rule (3). Rows that once left ours unchanged to the last bit would do so again."""
+        rows = np.ndarray(self._rows_shape, FLOAT, received, 0, self._rows_strides)
+        own = agree(state.priorities, rows, self._priority_step)
         if state.debt is not None:
             own, debt = pay_in(own, state.debt)
             state.debt = debt if debt.any() else None
-        state.priorities = own
-        self.outgoing = own.tobytes() + message
-        return alarm
+        elif own.tobytes() == self._row:
+            self._settled_on = [body[: len(self._row)] for body in messages]
+            return
+        state.priorities, self._row, self._settled_on = own, own.tobytes(), []
 
     def check(self, command: say.Command) -> None:
         """Raises Rejected for a command that cannot be carried out as it stands."""
@@ -202,11 +212,18 @@ class Optimizer:
         if not is_sound(message.tobytes()):
             setting = int(np.argmin((np.abs(message) <= BLOW_UP).all(axis=1)))
             raise ParetomeshError(f"it cannot start. {self._method.explain(state.method, setting)}")
-        self._row_bytes = state.priorities.nbytes
-        self._rows_shape = (len(self.neighbours), *state.priorities.shape)
-        self._inbox_shape = (len(self.neighbours), *message.shape)
-        self.outgoing = state.priorities.tobytes() + message.tobytes()
+        self._row, self._settled_on = state.priorities.tobytes(), []
+        self.outgoing = self._row + message.tobytes()
+        # The neighbours' messages are laid end to end, and both their parts are read in place.
+        self._rows_shape, self._rows_strides = self._layout(state.priorities)
+        self._inbox_shape, self._inbox_strides = self._layout(message)
+        self._inbox_at = len(self._row) if self.neighbours else 0
         self.state = state
+
+    def _layout(self, part: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        settings, width = part.shape
+        strides = (len(self.outgoing), width * FLOAT.itemsize, FLOAT.itemsize)
+        return (len(self.neighbours), settings, width), strides
 
     def _contain(self, state: AgentState, updated: Arrays) -> tuple[Arrays, bool]:
         """A setting that blows up keeps its last sound state, so the others can go on."""

@@ -5,7 +5,7 @@ import numpy as np
 from paretomesh.transport.codec import Array
 
 
-def agree(own: Array, neighbours: Array, priority_step: float) -> Array:
+def agree(own: Array, neighbours: Array, priority_step: float | Array) -> Array:
     """Rule (3): wⁱ + c Σⱼ (wʲ − wⁱ), for rows (settings, n) and (neighbours, settings, n)."""
     pull: Array = np.add.reduce(neighbours - own)
     pull *= priority_step

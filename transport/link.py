@@ -6,7 +6,7 @@ other way, so reliability costs no frame of its own.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Protocol
 
 from paretomesh.transport.wire import Frame, Rejected
@@ -80,6 +80,8 @@ class Link:
     ) -> None:
         self.epoch = 0
         self.hurry: Callable[[], None] = lambda: None  # asks the driver for an early tick
+        #: Peers on this event loop, if no frame can be lost on the way to them.
+        self.nearby: Mapping[int, Link] = {}
         self._me = me
         self._peers = {index: _Peer(index) for index in peers}
         self._listener = listener
@@ -122,6 +124,14 @@ class Link:
                 post(frame)
             else:
                 self._queue(peer, channel, round, body)
+
+    def hand_over(self, peers: Iterable[int], channel: int, round: int, body: bytes) -> None:
+        """`send` to peers that are `nearby`, and whose listeners send nothing in answer."""
+        me, epoch, nearby = self._me, self.epoch, self.nearby
+        for index in peers:
+            link = nearby[index]
+            if link.epoch == epoch:
+                link._on_message(me, channel, round, body)
 
     def receive(self, frame: Frame) -> None:
         """Raises Rejected for a frame that must not count."""

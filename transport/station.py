@@ -11,6 +11,7 @@ from typing import Any
 from paretomesh.transport.carrier import Endpoint, Transport
 from paretomesh.transport.errors import ParetomeshError, TransportError
 from paretomesh.transport.faults import FaultInjector, Faults
+from paretomesh.transport.link import Link
 from paretomesh.transport.logs import Complaints, Logger
 from paretomesh.transport.seal import SEAL_OVERHEAD_BYTES, Seal
 from paretomesh.transport.wire import (
@@ -42,6 +43,7 @@ class Station:
         hosted[config.name] = config.members
         self._station_of = {member: name for name, members in hosted.items() for member in members}
         self._receivers: dict[int, Callable[[Frame], None]] = {}
+        self._nearby: dict[int, Link] = {}
         self._outbox: list[Frame] = []
         self._is_open = False
         self._flush_due = False
@@ -55,6 +57,13 @@ class Station:
 
     def attach(self, member: int, receive: Callable[[Frame], None]) -> None:
         self._receivers[member] = receive
+
+    def introduce(self, member: int, link: Link) -> None:
+        """With a whole team in memory and no faults to simulate, its links can skip the frames."""
+        config = self.config
+        if config.transport == "memory" and not config.peers and config.faults == Faults():
+            self._nearby[member] = link
+            link.nearby = self._nearby
 
     async def open(self) -> None:
         try:

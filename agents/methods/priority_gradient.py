@@ -16,6 +16,8 @@ from paretomesh.agents.methods.base import Place
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.codec import Array, Arrays
 
+_SHORT = 64  # numpy takes longer to set up a broadcast than to multiply this many numbers
+
 
 class PriorityGradient:
     def __init__(self, spec: AgentSpec, problem: LocalProblem, place: Place) -> None:
@@ -28,6 +30,8 @@ class PriorityGradient:
         self._gradient = problem.gradient
         self._constrained = problem.constrained
         self._neighbours = np.array(place.neighbours, dtype=np.intp)
+        self._constant_step = np.array(spec.step)  # numpy converts a float anew at each use
+        self._weights = self._weights_of = np.empty(0)
 
     def start(self, x: Array, priorities: Array) -> Arrays:
         problem = self._problem
@@ -41,7 +45,7 @@ class PriorityGradient:
             "earlier": x,
             "first_size": np.abs(x).max(axis=1),
             "multipliers": np.zeros((len(x), problem.multipliers)),
-            "gradient_bound": np.zeros(len(x)),
+            "gradient_square": np.zeros(len(x)),
         }
 
     def message(self, state: Arrays) -> Array:
@@ -50,9 +54,11 @@ class PriorityGradient:
     def update(self, state: Arrays, priorities: Array, inbox: Array, round: int) -> Arrays:
         x = state["x"]
         gradient = self._gradient(x)
-        step = self._step / (round + 1) ** self._decay if self._decay else self._step
+        step = self._step / (round + 1) ** self._decay if self._decay else self._constant_step
+        if priorities is not self._weights_of:
+            self._weigh(priorities)
         pulls = np.subtract(inbox, x, order="C")
-        pulls *= priorities.T.take(self._neighbours, 0)[:, :, None]
+        pulls *= self._weights
         move = pulls[0] if len(pulls) == 1 else ordered_sum(pulls)
         move -= step * gradient
         new = state.copy()
@@ -63,15 +69,21 @@ class PriorityGradient:
         else:
             new["x"] = x + move
         new["previous"], new["earlier"] = x, state["previous"]
-        norm = np.sqrt(np.vecdot(gradient, gradient))
-        new["gradient_bound"] = np.maximum(norm, state["gradient_bound"])
+        new["gradient_square"] = np.maximum(np.vecdot(gradient, gradient), state["gradient_square"])
         if round == 0:
             new["first_size"] = np.maximum(state["first_size"], np.abs(new["x"]).max(axis=1))
         return new
 
+    def _weigh(self, priorities: Array) -> None:
+        """The a_ij of (5), kept for as long as the row stays the same."""
+        weights = priorities.T.take(self._neighbours, 0)[:, :, None]
+        self._weights = weights.repeat(self.width, 2) if 1 < self.width <= _SHORT else weights
+        self._weights_of = priorities
+
     def figures(self, state: Arrays, priorities: Array) -> Arrays:
-        kept = {key: state[key] for key in ("previous", "earlier", "first_size", "gradient_bound")}
-        return {**kept, "least_size": np.ones(len(priorities))}
+        kept = {key: state[key] for key in ("previous", "earlier", "first_size")}
+        bound = np.sqrt(state["gradient_square"])
+        return {**kept, "gradient_bound": bound, "least_size": np.ones(len(priorities))}
 
     def probe(self, state: Arrays, priorities: Array, question: str, arrays: Arrays) -> Arrays:
         x = state["x"]
