@@ -119,6 +119,12 @@ class Halt(_Message, frozen=True, tag=20):
     """Start no further round. The only command that may come between barriers."""
 
 
+class Rest(_Message, frozen=True, tag=21):
+    """A team that follows changes has come to rest, with this status."""
+
+    status: str
+
+
 # What agents send.
 
 
@@ -143,7 +149,7 @@ class Unreachable(_Message, frozen=True, tag=33):
 
 Datagram: TypeAlias = Call | Hello | Start | Bye | Goodbye
 Command: TypeAlias = (
-    Prepare | Begin | Save | Restore | Report | Evaluate | Question | Keep | Prefer | Regroup | Halt
+    Prepare | Begin | Save | Restore | Report | Evaluate | Question | Keep | Prefer | Regroup | Halt | Rest
 )
 Answer: TypeAlias = Reply | Alarm | Failed | Unreachable | Prefer
 

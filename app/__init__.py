@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from paretomesh.api import Interrupted, resume, run, run_async, sweep, sweep_async
     from paretomesh.control import Control
+    from paretomesh.embedding import Member, join
     from paretomesh.result import Point, Result
     from paretomesh.scenarios.loading import load
     from paretomesh.scenarios.scenario import Agent, Scenario
@@ -21,12 +22,14 @@ __all__ = [
     "Endpoint",
     "InputError",
     "Interrupted",
+    "Member",
     "ParetomeshError",
     "Point",
     "Result",
     "Scenario",
     "Transport",
     "TransportError",
+    "join",
     "load",
     "resume",
     "run",
@@ -38,6 +41,7 @@ __all__ = [
 _HOMES = {
     "api": ("Interrupted", "resume", "run", "run_async", "sweep", "sweep_async"),
     "control": ("Control",),
+    "embedding": ("Member", "join"),
     "result": ("Point", "Result"),
     "scenarios.loading": ("load",),
     "scenarios.scenario": ("Agent", "Scenario"),

@@ -3,11 +3,15 @@
 import copy
 import difflib
 import importlib
+import importlib.machinery
+import importlib.util
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeAlias
 
 from paretomesh.transport.carrier import SMALLEST_FRAME_LIMIT_BYTES, Transport
-from paretomesh.transport.errors import InputError, ParetomeshError
+from paretomesh.transport.errors import InputError, ParetomeshError, missing_extra
 
 ENTRY_POINT_GROUP = "paretomesh.transports"
 TransportChoice: TypeAlias = str | Transport | Callable[[], Transport]
@@ -15,21 +19,43 @@ TransportChoice: TypeAlias = str | Transport | Callable[[], Transport]
 _BUILT_IN = {
     "zeromq": "paretomesh.transport.carriers.zeromq:ZeroMQTransport",
     "memory": "paretomesh.transport.carriers.memory:MemoryTransport",
+    "zenoh": "paretomesh.transport.carriers.zenoh:ZenohTransport",
+    "mqtt": "paretomesh.transport.carriers.mqtt:MqttTransport",
+    "ros2": "paretomesh.transport.carriers.ros2:Ros2Transport",
 }
+_LIBRARIES = {"zenoh": ("zenoh",), "mqtt": ("paho.mqtt.enums",), "ros2": ("rclpy", "std_msgs")}
 
 
 def new_transport(choice: TransportChoice) -> Transport:
     """A fresh, unopened instance. A name is built in, an entry point, or `module:Class`."""
-    if isinstance(choice, Transport):
-        return _checked(copy.copy(choice), choice)
-    factory = _find(choice) if isinstance(choice, str) else choice
-    return _checked(factory() if callable(factory) else factory, choice)
+    if isinstance(choice, str) and not all(map(_is_installed, _LIBRARIES.get(choice, ()))):
+        if choice != "ros2":
+            raise missing_extra(f"The {choice} transport", choice)
+        from paretomesh.transport.carriers.ros2_context import REMEDY
+
+        raise InputError(f"The ros2 transport needs rclpy and std_msgs from ROS 2. {REMEDY}")
+    return describe_transport(choice)
+
+
+def describe_transport(choice: TransportChoice) -> Transport:
+    """An instance to check options with, even where a built-in one's library is not installed."""
+    found = _find(choice) if isinstance(choice, str) else choice
+    if isinstance(found, Transport):
+        return _checked(copy.copy(found), choice)
+    return _checked(_load(choice, found) if callable(found) else found, choice)
+
+
+def _is_installed(module: str) -> bool:
+    try:
+        return importlib.util.find_spec(module) is not None
+    except (ImportError, ValueError):
+        return False
 
 
 def _find(name: str) -> object:
     if name in _BUILT_IN or ":" in name:
         module, _, attribute = _BUILT_IN.get(name, name).partition(":")
-        return _load(name, lambda: getattr(importlib.import_module(module), attribute))
+        return _load(name, lambda: getattr(_import(module), attribute))
     from importlib.metadata import entry_points
 
     installed = entry_points(group=ENTRY_POINT_GROUP)
@@ -40,20 +66,33 @@ def _find(name: str) -> object:
     raise InputError(f"There is no transport {name!r}.{nearest} Choose from: {', '.join(known)}.")
 
 
-def _load(name: str, load: Callable[[], object]) -> object:
+def _import(module: str) -> object:
+    """The current folder is tried last, because a console script does not look there."""
+    if module.endswith(".py") or "/" in module:
+        raise ImportError("name a module, not a file, as in my_radio:RadioTransport")
+    top = module.partition(".")[0]
+    if not _is_installed(top) and importlib.machinery.PathFinder.find_spec(top, [str(Path.cwd())]):
+        sys.path.append(str(Path.cwd()))
+    return importlib.import_module(module)
+
+
+def _load(name: object, load: Callable[[], object]) -> object:
     try:
         return load()
     except ParetomeshError:
         raise
     except Exception as error:
         raise InputError(
-            f"The transport {name!r} cannot be loaded: {error}. Check that it is installed."
+            f"The transport {name!r} cannot be loaded: {error}. Check that it is installed or in "
+            "this folder, and that its class has open, send and close and takes no arguments."
         ) from error
 
 
 def _checked(transport: object, choice: object) -> Transport:
     if not isinstance(transport, Transport):
         raise InputError(f"{choice!r} is not a transport. Subclass paretomesh.Transport.")
+    if not isinstance(transport.max_frame_bytes, int):
+        raise InputError(f"{type(transport).__name__}.max_frame_bytes must be a whole number.")
     if transport.max_frame_bytes < SMALLEST_FRAME_LIMIT_BYTES:
         raise InputError(
             f"{type(transport).__name__}.max_frame_bytes is {transport.max_frame_bytes}, too small "
