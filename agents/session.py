@@ -53,7 +53,8 @@ class Session:
             case say.Call(token, missing, first) if 0 <= first < len(self._team):
                 self._token, self._since_call_s = token, 0.0
                 others = f" and {missing - 1} more" if missing > 1 else ""
-                self._awaited = f"agent {self._team[first]!r}{others}"
+                named = f"agent {self._team[first]!r}{others}"
+                self._awaited = named if missing > 0 else "the orchestrator"
                 self._hello()
             case say.Start(self._incarnation, epoch) if epoch > self._link.epoch:
                 self._link.reset(epoch)
@@ -112,6 +113,7 @@ class Session:
             "duplicate": "This agent was started twice, and the other copy is still running. "
             "Stop that one first.",
             "dismissed": "The team lost this agent and carried on without it.",
+            "failed": "The run has ended: failed. The orchestrator says why.",
         }.get(reason, f"The run has ended: {reason}.")
         self._log.debug(message, round=round)
         self.ending = Ending(reason, message)

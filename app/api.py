@@ -96,7 +96,13 @@ def resume(run_dir: str | Path, *, control: Control | None = None) -> Result:
     if folder.is_finished:
         return Result.load(run_dir)
     control = control or Control()
-    return _wait(carry_out(resumed_job(folder), control), control)
+    launch = folder.read_setup().launch
+    if launch.mode != "deployment":
+        return _wait(carry_out(resumed_job(folder), control), control)
+    from paretomesh.orchestrator.deployment.orchestrating import resumed_deployment
+
+    with resumed_deployment(folder, launch) as (job, carry):
+        return _wait(carry_out(job, control, carry=carry), control)
 
 
 async def _start(source: Source, settings: dict[str, Any], options: Options) -> Result:

@@ -44,6 +44,11 @@ def choose_launch(
     return Launch(mode=chosen, workers=workers, checkpoint_every_s=every_s, **rest)
 
 
+def check_following(plan: TeamPlan, launch: Launch) -> None:
+    if launch.follow and (plan.settings > 1 or plan.front):
+        raise InputError("Only a single run can follow changes of priorities; a sweep cannot.")
+
+
 def new_job(
     team: Team,
     launch: Launch,
@@ -60,8 +65,7 @@ def new_job(
         options=network.options | dict(transport_options or {}),
     )
     plan = msgspec.structs.replace(team.plan, network=network)
-    if launch.follow and (plan.settings > 1 or plan.front):
-        raise InputError("Only a single run can follow changes of priorities; a sweep cannot.")
+    check_following(plan, launch)
     job = Job(
         plan=plan, specs=team.specs, launch=launch, transport=transport, console_level=console_level
     )
@@ -73,7 +77,7 @@ def resumed_job(folder: RunFolder, console_level: str = "warning") -> Job:
     setup = folder.read_setup()
     job = Job(
         plan=setup.plan,
-        specs=() if setup.launch.mode == "deployment" else folder.read_specs(),
+        specs=folder.read_specs(),
         launch=setup.launch,
         transport=setup.plan.network.transport,
         folder=folder,

@@ -125,17 +125,19 @@ class Roster:
             if everyone:
                 self._since_roll_call_s = 0.0
             for agent in self.members if everyone else missing:
-                self._send(agent, say.Call(self._token, len(missing), missing[0]))
+                first = next((other for other in missing[:2] if other != agent), agent)
+                others = len(missing) - (agent not in self._incarnations)
+                self._send(agent, say.Call(self._token, others, first))
         else:
             self._send_starts()
             for agent in self._contests:
-                self._send(agent, say.Call(self._token, 1, agent))
+                self._send(agent, say.Call(self._token, 0, agent))
 
     def _greet(self, agent: int, hello: say.Hello) -> None:
         known = self._incarnations.get(agent)
         if known is None:
             if not self._first_token <= hello.token <= self._token:
-                self._send(agent, say.Call(self._token, 1, agent))
+                self._send(agent, say.Call(self._token, 0, agent))
                 return
             known = self._incarnations[agent] = hello.incarnation
         contest = self._contests.get(agent)
@@ -148,7 +150,7 @@ class Roster:
         elif contest is None:
             self._token += 1
             self._contests[agent] = _Contest(self._token, hello.incarnation)
-            self._send(agent, say.Call(self._token, 1, agent))
+            self._send(agent, say.Call(self._token, 0, agent))
             self._link.hurry()
         elif contest.token <= hello.token <= self._token:
             self._since_hello_s[agent] = 0.0

@@ -33,7 +33,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     _add_runs(commands)
     _add_scenario_tools(commands)
+    _add_deployments(commands)
     _add_run_folder_tools(commands)
+    _add_transport_tools(commands)
     return parser
 
 
@@ -77,7 +79,12 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
 def add_run_folder_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, metavar="DIR", help="the run folder (default: runs/NAME-TIMESTAMP)")
-    add("--checkpoint-every", type=float, metavar="SECONDS", help="default 2; 0 for no checkpoints")
+    add_checkpoint_option(parser)
+
+
+def add_checkpoint_option(parser: argparse.ArgumentParser) -> None:
+    help = "default 2; 0 for no checkpoints"
+    parser.add_argument("--checkpoint-every", type=float, metavar="SECONDS", help=help)
 
 
 def add_follow_option(parser: argparse.ArgumentParser) -> None:
@@ -113,6 +120,54 @@ def _add_scenario_tools(commands: Commands) -> None:
     init.add_argument("--graph", type=Path, help="make an agent for each node of this graph file")
     examples = add_command(commands, "examples", "scenarios:examples", "list the bundled scenarios")
     examples.add_argument("--json", action="store_true", help="print the list as JSON")
+
+
+def _add_deployments(commands: Commands) -> None:
+    deploy = add_command(
+        commands, "deploy", "deployments:deploy", "write a folder per agent, and a Compose file"
+    )
+    add_scenario_options(deploy)
+    add = deploy.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
+    add("--hosts", type=Path, metavar="FILE", help="each member's machine (default: this one)")
+    add("--sweep", action="store_true", help="deploy the scenario's own sweep")
+    add_sweep_options(deploy)
+    agent = add_command(commands, "agent", "agent:run", "run one agent of a deployment")
+    orchestrator = add_command(
+        commands, "orchestrator", "deployments:orchestrator", "run a deployment's orchestrator"
+    )
+    for parser, folder in ((agent, "DIR/agents/NAME"), (orchestrator, "DIR/orchestrator")):
+        add = parser.add_argument
+        add("folder", type=Path, metavar="FOLDER", help=f"{folder}, as `deploy` wrote it")
+        add("--wait", type=float, metavar="SECONDS", help="how long to wait for the rest to start")
+        add("--broker", metavar="HOST:PORT", help="another MQTT broker than the folder names")
+        add("--compose", action="store_true", help="run as a service of the Compose file")
+    add_output_options(orchestrator)
+    add_run_folder_options(orchestrator)
+    add_checkpoint_option(deploy)
+    add_follow_option(deploy)
+    add_follow_option(orchestrator)
+
+
+def _add_transport_tools(commands: Commands) -> None:
+    check = add_command(
+        commands, "check-transport", "transports:check", "run the conformance suite on a transport"
+    )
+    check.add_argument("transport", metavar="NAME", help="a transport's name, or module:Class")
+    check.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="an option of the transport; may be repeated",
+    )
+    check.add_argument(
+        "--timeout",
+        type=float,
+        default=20.0,
+        metavar="SECONDS",
+        help="for one frame to get through; default 20",
+    )
 
 
 def _add_run_folder_tools(commands: Commands) -> None:

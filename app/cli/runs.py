@@ -34,8 +34,7 @@ def run(arguments: Namespace) -> int:
     job = new_job(team, launch)
     folder = RunFolder.create(arguments.out, team.plan.name)
     if launch.follow:
-        where = shlex.quote(str(folder.path))
-        print(f"Following: paretomesh prefer {where} AGENT P1 P2 ...", file=sys.stderr)
+        announce_following(folder)
     return run_and_show(dataclasses.replace(job, folder=folder), arguments, team.warnings)
 
 
@@ -47,6 +46,12 @@ def resume(arguments: Namespace) -> int:
         print("This run had finished already. Here is its result.", file=sys.stderr)
         return show(Result.load(folder.path), arguments)
     launch = msgspec.structs.replace(launch, per_agent=arguments.per_agent)
+    if launch.mode == "deployment":
+        from paretomesh.orchestrator.deployment.orchestrating import resumed_deployment
+
+        with resumed_deployment(folder, launch, "info") as (job, carry):
+            print("This is a deployment's run: start its agents again too.", file=sys.stderr)
+            return run_and_show(job, arguments, carry=carry)
     return run_and_show(dataclasses.replace(resumed_job(folder), launch=launch), arguments)
 
 
@@ -67,6 +72,11 @@ def report(arguments: Namespace) -> int:
 
         print(*save_figures(record, folder.path, arguments.figures), sep="\n")
     return 0
+
+
+def announce_following(folder: RunFolder) -> None:
+    where = shlex.quote(str(folder.path))
+    print(f"Following: paretomesh prefer {where} AGENT P1 P2 ...", file=sys.stderr)
 
 
 def run_and_show(
@@ -92,5 +102,7 @@ def show(result: Result, arguments: Namespace) -> int:
     if not result.ok:
         print(f"{result.status}: {result.message}", file=sys.stderr)
     if result.status in ("failed", "interrupted") and result.folder and result.rounds:
-        print(f"To continue: paretomesh resume {shlex.quote(str(result.folder))}", file=sys.stderr)
+        again = f"paretomesh resume {shlex.quote(str(result.folder))}"
+        in_compose = getattr(arguments, "compose", False)
+        print(f"To continue: {'docker compose up' if in_compose else again}", file=sys.stderr)
     return EXIT_CODES[result.status]

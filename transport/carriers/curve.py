@@ -21,12 +21,14 @@ Socket: TypeAlias = "zmq.Socket[bytes]"
 _DOMAIN = "paretomesh"
 _DEAD_CONNECTION_MS = 4000  # a peer that comes back at another IP address is found after this
 _RETRY_S = 1.0
+_CUT_NOTICE_S = 3.0  # connections also close when a run ends, but then so does this endpoint
 _FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
 _SAME_DEPLOYMENT = "Every folder must come from the same deployment."
+_CUT = "A peer's connection was cut: the peer stopped, or it sent an oversize message."
 
 
 class _AllowList(ThreadAuthenticator):
@@ -46,7 +48,7 @@ class _AllowList(ThreadAuthenticator):
         return key in self._owners
 
     def curve_user_id(self, client_public_key: bytes) -> str:
-        return self._owners[z85.encode(client_public_key)]  # type: ignore[no-untyped-call]
+        return self._owners[z85.encode(client_public_key)]
 
 
 class CurveGuard:
@@ -64,6 +66,8 @@ class CurveGuard:
         self._monitors: dict[str | None, tuple[Socket, Socket]] = {}
         self._serials = itertools.count()
         self._retries: dict[str, asyncio.TimerHandle] = {}
+        self._cut_notice: asyncio.TimerHandle | None = None
+        self._refusals = 0  # whose connections have yet to close
         owners = {key.encode(): peer for peer, key in endpoint.public_keys.items()}
         complaint = (
             "Refused a connection with a wrong key: it is not that of a neighbour or of the "
@@ -81,7 +85,13 @@ class CurveGuard:
         inbox.set(zmq.TCP_KEEPALIVE, 1)
         self._watch(inbox, None)
         host, port = self._endpoint.bind
-        inbox.bind(_url(inbox, _numeric(host), port))
+        number = _numeric(host)
+        if number.startswith("127.") and host not in (number, "localhost"):
+            self._endpoint.warn(
+                f"On this machine {host} stands for {number}, which other machines cannot reach. "
+                "Set `bind` in the hosts file to its real address, or to 0.0.0.0."
+            )
+        inbox.bind(_url(inbox, number, port))
 
     def connect(self, outbox: Socket, peer: str) -> None:
         outbox.set(zmq.CURVE_SECRETKEY, self._secret)
@@ -94,19 +104,22 @@ class CurveGuard:
 
     def sender_of(self, frame: zmq.Frame) -> str:
         try:
-            return str(frame.get("User-Id"))  # type: ignore[arg-type]
+            return str(frame.get("User-Id"))
         except zmq.ZMQError:
             return self._endpoint.name  # only inproc, from this very endpoint, has no user
 
     def stop(self) -> None:
         for retry in self._retries.values():
             retry.cancel()
+        if self._cut_notice:
+            self._cut_notice.cancel()
         for peer in list(self._monitors):
             self._unwatch(peer)
         self._allow_list.stop()
 
     def _watch(self, socket: Socket, peer: str | None) -> None:
-        monitor = socket.get_monitor_socket(_FAILURES, f"inproc://monitor{next(self._serials)}")
+        events = _FAILURES if peer else _FAILURES | zmq.EVENT_DISCONNECTED
+        monitor = socket.get_monitor_socket(events, f"inproc://monitor{next(self._serials)}")
         self._monitors[peer] = socket, monitor
         self._loop.add_reader(monitor.FD, self._read_failures, monitor, peer)
         self._read_failures(monitor, peer)
@@ -121,11 +134,22 @@ class CurveGuard:
     def _read_failures(self, monitor: Socket, peer: str | None) -> None:
         while not monitor.closed and monitor.poll(0):
             failure = recv_monitor_message(monitor)
+            if failure["event"] == zmq.EVENT_DISCONNECTED:
+                self._note_cut()
+                continue
+            self._refusals += peer is None
             if complaint := self._explain(peer, failure["event"], failure["value"]):
                 self._endpoint.warn(complaint)
             if peer and peer not in self._retries:
                 # After some failures libzmq never dials again, though the right peer may yet come.
                 self._retries[peer] = self._loop.call_later(_RETRY_S, self._redial, peer)
+
+    def _note_cut(self) -> None:
+        """The only trace that libzmq leaves of a message too large to take in."""
+        if self._refusals:
+            self._refusals -= 1
+        elif not self._cut_notice or self._cut_notice.when() <= self._loop.time():
+            self._cut_notice = self._loop.call_later(_CUT_NOTICE_S, self._endpoint.warn, _CUT)
 
     def _redial(self, peer: str) -> None:
         del self._retries[peer]

@@ -84,7 +84,8 @@ class ZeroMQTransport(Transport):
         endpoint = self._endpoint
         self._inbox = inbox = self._context.socket(zmq.PULL)
         inbox.set(zmq.RCVHWM, _QUEUE_PACKETS)
-        inbox.set(zmq.MAXMSGSIZE, self.max_frame_bytes + 64)  # CURVE's own bytes count too
+        # Past this libzmq cuts the connection without a word. Up to it, the sender can be named.
+        inbox.set(zmq.MAXMSGSIZE, 4 * self.max_frame_bytes)
         inbox.bind(_SELF)
         if endpoint.bind:
             from paretomesh.transport.carriers.curve import CurveGuard

@@ -1,0 +1,73 @@
+"""The command that runs one deployed agent. It imports no more than an agent needs."""
+
+import asyncio
+import contextlib
+import dataclasses
+import os
+import signal
+import sys
+from argparse import Namespace
+from typing import Any, TypeVar
+
+from msgspec.structs import replace
+
+from paretomesh.agents.objectives.spec import CvxpyFunction, PythonFunction
+from paretomesh.agents.session import Ending
+from paretomesh.cli import BAD_INPUT, EXIT_CODES, FAILED
+from paretomesh.orchestrator.deployment.attendance import run_agent
+from paretomesh.orchestrator.deployment.folders import STATE, AgentPart, Folder, read_agent_folder
+from paretomesh.transport.errors import InputError
+from paretomesh.transport.logs import new_logger
+
+AnyFolder = TypeVar("AnyFolder", bound=Folder[Any])
+
+
+def run(arguments: Namespace) -> int:
+    folder = with_options(read_agent_folder(arguments.folder, arguments.compose), arguments)
+    objective = folder.part.spec.objective
+    if isinstance(objective, PythonFunction | CvxpyFunction):
+        # So that the code finds its copied files by relative path too.
+        with contextlib.suppress(OSError):
+            os.chdir(os.path.dirname(objective.file))  # noqa: PTH120
+    with contextlib.redirect_stdout(sys.stderr):
+        ending = asyncio.run(_take_part(folder))
+    if ending is None:
+        raise KeyboardInterrupt
+    code = (EXIT_CODES | {"duplicate": BAD_INPUT}).get(ending.reason, FAILED)
+    print(
+        f"error: {ending.message}" if code in (BAD_INPUT, FAILED) else ending.message,
+        file=sys.stderr,
+    )
+    return 0 if arguments.compose else code
+
+
+def with_options(folder: AnyFolder, arguments: Namespace) -> AnyFolder:
+    """The folder, with the options that `agent` and `orchestrator` share."""
+    part, station = folder.part, folder.station
+    if arguments.wait is not None:
+        if not 0 < arguments.wait < float("inf"):
+            raise InputError(f"--wait is {arguments.wait:g}. Give seconds, more than 0.")
+        part = replace(part, wait_s=arguments.wait)
+    if arguments.broker is not None:
+        if station.transport != "mqtt":
+            raise InputError(
+                f"--broker is for MQTT, but this folder uses the {station.transport} transport. "
+                "Deploy again with --transport mqtt, or leave --broker out."
+            )
+        station = replace(station, options=station.options | {"broker": arguments.broker})
+    return dataclasses.replace(folder, part=part, station=station)
+
+
+async def _take_part(folder: Folder[AgentPart]) -> Ending | None:
+    """None if this process was told to stop."""
+    with contextlib.suppress(OSError):  # the first checkpoint will say what is wrong
+        (folder.path / STATE).mkdir(exist_ok=True)
+    log = new_logger(folder.path / STATE / "log.jsonl", "info")
+    running = asyncio.ensure_future(run_agent(folder, log))
+    # A KeyboardInterrupt could land in the middle of a callback, and be taken for a failure of it.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, running.cancel)
+    try:
+        return await running
+    except asyncio.CancelledError:
+        return None

@@ -1,0 +1,185 @@
+"""Writing a whole deployment. Everything is checked first, and a failure leaves nothing behind."""
+
+import contextlib
+import math
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from paretomesh.agents.checkpoints import StorageError, write_atomically
+from paretomesh.agents.objectives.spec import CvxpyFunction
+from paretomesh.orchestrator.deployment import folders
+from paretomesh.orchestrator.deployment.compose import (
+    BROKER_PORT,
+    ORCHESTRATOR_SERVICE,
+    ComposeProject,
+    compose_file,
+)
+from paretomesh.orchestrator.deployment.image import CONTAINER_UID, write_image_context
+from paretomesh.orchestrator.deployment.luggage import pack_objectives, pack_transport
+from paretomesh.orchestrator.deployment.naming import folder_names, service_names
+from paretomesh.orchestrator.deployment.stations import MemberStation, Stations, plan_stations
+from paretomesh.orchestrator.folder import Launch
+from paretomesh.scenarios.team import Team
+from paretomesh.transport.errors import InputError
+
+_SHORTEST_WAIT_S = 10.0
+_HOSTS_WAIT_S = 600.0  # people walk from machine to machine
+_COMPOSE_WAIT_S, _WAIT_PER_CONTAINER_S = 60, 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    team: Team
+    launch: Launch
+    out: Path
+    scenario_file: Path | None = None
+    hosts_file: Path | None = None
+    broker: str | None = None
+
+
+@dataclass(frozen=True)
+class Bundle:
+    agent_folders: list[Path]
+    copied: list[list[str]]  # the user's files in each agent's folder
+    notes: list[str]
+
+
+def write_bundle(request: Request) -> Bundle:
+    plan, out = request.team.plan, request.out
+    transport, timeout_s = plan.network.transport, plan.network.timeout_s
+    notes: list[str] = []
+    names, services = folder_names(plan.agents), service_names(plan.agents)
+    stations = plan_stations(
+        plan, [ORCHESTRATOR_SERVICE, *services], request.hosts_file, request.broker, notes
+    )
+    withheld = [file.resolve() for file in (request.scenario_file, request.hosts_file) if file]
+    packed = pack_objectives(request.team.specs, withheld, notes)
+    carried = pack_transport(transport)
+    hub, *others = stations.members
+    wait_s = max(2 * timeout_s, _HOSTS_WAIT_S if request.hosts_file else _SHORTEST_WAIT_S)
+    paths = [out / "agents" / name for name in names]
+
+    with _new_folder(out):
+        for path, station, (spec, luggage) in zip(paths, others, packed, strict=True):
+            agent = folders.AgentPart(
+                station=station.direct,
+                compose_station=station.compose,
+                wait_s=wait_s,
+                spec=spec,
+                timeout_s=timeout_s,
+            )
+            _write_member(path, agent, station, luggage.files | carried.files)
+            (path / folders.STATE).mkdir()
+        orchestrator = folders.OrchestratorPart(
+            station=hub.direct,
+            compose_station=hub.compose,
+            wait_s=wait_s,
+            plan=replace(plan, network=replace(plan.network, options={})),
+            follow=request.launch.follow,
+            checkpoint_every_s=request.launch.checkpoint_every_s,
+        )
+        _write_member(out / "orchestrator", orchestrator, hub, carried.files)
+        manifest = folders.Manifest(folders.FORMAT, hub.direct.run_id, transport)
+        folders.write_json(out / folders.MANIFEST_FILE, manifest)
+        write_atomically(out / ".gitignore", b"# These folders hold secret keys.\n*\n")
+        libraries = carried.libraries.union(*(luggage.libraries for _, luggage in packed))
+        write_image_context(out / "image", _extras(request.team, libraries), libraries, notes)
+        _write_compose(request, stations, list(zip(services, names, strict=True)))
+    copied = [sorted(luggage.files) for _, luggage in packed]
+    return Bundle(paths, copied, notes + _transport_notes(transport, stations))
+
+
+@contextlib.contextmanager
+def _new_folder(out: Path) -> Iterator[None]:
+    try:
+        existed = out.exists()
+        out.mkdir(parents=True, exist_ok=True)
+        if any(out.iterdir()):
+            raise InputError(
+                f"{out} is not empty, and a deployment's keys are never overwritten. "
+                "Choose another --out, or remove that folder."
+            )
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {error.filename}: {error.strerror}. "
+            "Choose another place with --out."
+        ) from error
+    try:
+        with contextlib.suppress(OSError):  # some file systems have no modes
+            out.chmod(0o700)
+        yield
+    except BaseException as error:
+        for entry in out.iterdir():
+            shutil.rmtree(entry, ignore_errors=True) if entry.is_dir() else entry.unlink()
+        if not existed:
+            out.rmdir()
+        if isinstance(error, OSError):
+            raise StorageError(f"Cannot write {error.filename}: {error.strerror}.") from error
+        raise
+
+
+def _write_member(
+    path: Path, part: folders.Member, station: MemberStation, code: Mapping[str, bytes]
+) -> None:
+    path.mkdir(0o700, parents=True)
+    folders.write_folder(path, part, station.secrets)
+    for place, data in code.items():
+        write_atomically(path / place, data)
+    for place, data in station.files.items():
+        write_atomically(path / place, data, 0o600)
+
+
+def _extras(team: Team, libraries: set[str]) -> set[str]:
+    extras = {team.plan.network.transport} & {"mqtt", "zenoh"}
+    if "cvxpy" in libraries or any(isinstance(s.objective, CvxpyFunction) for s in team.specs):
+        extras.add("cvxpy")
+    return extras
+
+
+def _write_compose(request: Request, stations: Stations, agents: list[tuple[str, str]]) -> None:
+    network, out = request.team.plan.network, request.out
+    (out / "runs").mkdir()
+    wait_s = _COMPOSE_WAIT_S + _WAIT_PER_CONTAINER_S * len(agents)
+    project = ComposeProject(
+        deployment=stations.members[0].direct.run_id,
+        user=_hand_over([out / "agents", out / "orchestrator", out / "runs"]),
+        agents=agents,
+        transport=network.transport,
+        with_broker=stations.needs_broker,
+        is_closed=network.transport != "mqtt" or stations.needs_broker,
+        wait_s=max(wait_s, math.ceil(network.timeout_s)),
+    )
+    write_atomically(out / "docker-compose.yml", compose_file(project).encode())
+    # Compose would name the project after the folder, which two deployments may have in common.
+    write_atomically(out / ".env", f"COMPOSE_PROJECT_NAME={project.name}\n".encode())
+
+
+def _hand_over(paths: list[Path]) -> str:
+    """The user that the containers run as. It owns the keys, and is not root."""
+    if os.geteuid() == 0:
+        with contextlib.suppress(OSError):
+            for top in paths:
+                for path in (top, *top.rglob("*")):
+                    os.chown(path, CONTAINER_UID, CONTAINER_UID)
+            return f"{CONTAINER_UID}:{CONTAINER_UID}"
+    return f"{os.geteuid()}:{os.getegid()}"
+
+
+def _transport_notes(transport: str, stations: Stations) -> list[str]:
+    if stations.needs_broker:
+        return [
+            "No broker is named, so the Compose file has a Mosquitto of its own. To run the "
+            f"folders without Compose, start one with `mosquitto -p {BROKER_PORT}`, or pass "
+            "--broker HOST:PORT to each."
+        ]
+    broker = str(stations.members[0].direct.options.get("broker"))
+    if transport == "mqtt" and any(host in broker for host in ("localhost", "127.0.0.", "[::1]")):
+        return [f"Containers and other machines cannot reach the broker at {broker}."]
+    if transport == "ros2":
+        return ["For Compose, set PARETOMESH_BASE to an image whose python3 has pip and rclpy."]
+    return []
