@@ -50,6 +50,7 @@ class FrontChart:
     names: list[str]
     indices: Indices  # of the record's points; for two objectives, from left to right
     values: Array  # (points, axes)
+    priorities: Array  # (points, axes)
     kinds: list[Kind]
     axes_left_out: int
 
@@ -79,7 +80,8 @@ def front_chart(record: RunRecord, measures: FrontMeasures | None) -> FrontChart
 
     names = [axes.names[axis] for axis in shown]
     kinds = [kind(index) for index in indices.tolist()]
-    return FrontChart(names, indices, values[:, shown], kinds, len(axes.names) - len(shown))
+    priorities, left_out = axes.weights[indices][:, shown], len(axes.names) - len(shown)
+    return FrontChart(names, indices, values[:, shown], priorities, kinds, left_out)
 
 
 def gap_history(record: RunRecord, point: Point) -> History:

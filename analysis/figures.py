@@ -19,9 +19,10 @@ from paretomesh.analysis.charts import (
 )
 from paretomesh.analysis.layout import graph_layout
 from paretomesh.analysis.measures import measure_front
-from paretomesh.analysis.space import normalized
+from paretomesh.analysis.space import Indices, normalized
 from paretomesh.analysis.wording import number, shortened
 from paretomesh.orchestrator.record import RunRecord
+from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError, missing_extra
 
 if TYPE_CHECKING:
@@ -34,12 +35,13 @@ FORMATS = ("png", "svg", "pdf")
 _DOTS_PER_INCH = 200
 _MOST_NAMED_NODES = 30
 _GREY = "#8a94a3"
+_INK = "#3d4856"
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MARKS: dict[Kind, tuple[str, str, int]] = {  # colour, marker, size
-    "plain": (COLOURS[0], "o", 22),
+    "plain": (COLOURS[0], "o", 28),
     "dominated": (_GREY, "s", 22),
     "unconverged": (COLOURS[1], "x", 30),
-    "knee": ("#e69f00", "D", 50),
+    "knee": ("#e69f00", "D", 60),
 }
 
 
@@ -101,8 +103,11 @@ def _figure_type() -> "type[Figure]":
     return NotebookFigure
 
 
-def _axes(figure: "Figure", columns: int = 1, column: int = 0) -> "Axes":
-    axes = figure.add_subplot(1, columns, column + 1)
+def _axes(figure: "Figure") -> "Axes":
+    return _styled(figure.add_subplot())
+
+
+def _styled(axes: "Axes") -> "Axes":
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e9ee", linewidth=0.8)
     axes.set_axisbelow(True)
@@ -122,25 +127,87 @@ def _legend(axes: "Axes") -> None:
 def _draw_front(figure: "Figure", chart: FrontChart | None) -> None:
     if chart is None:
         _say(_axes(figure), "No point has two objectives to show.")
-        return
-    if not chart.panels:
+    elif len(chart.names) == 2:
+        _draw_curve(_axes(figure), chart)
+    elif len(chart.names) == 3:
+        _draw_surface(figure, chart)
+    else:
         _draw_parallel(figure, chart)
-        return
-    if len(chart.panels) > 1:
-        figure.set_size_inches(10.0, 3.4)
+
+
+def _draw_points(axes: "Axes", chart: FrontChart, shown: tuple[int, ...], **style: Any) -> None:
+    """In two or three dimensions."""
+    from matplotlib.ticker import MaxNLocator
+
     kinds = np.array(chart.kinds)
-    for column, pair in enumerate(chart.panels):
-        axes = _axes(figure, len(chart.panels), column)
-        x, y = chart.values[:, pair].T
-        if len(chart.names) == 2:
-            on_front = np.isin(kinds, ("plain", "knee"))
-            axes.plot(x[on_front], y[on_front], color=COLOURS[0], linewidth=1, alpha=0.5, zorder=1)
-        for kind, (colour, marker, size) in _MARKS.items():
-            if (own := kinds == kind).any():
-                axes.scatter(x[own], y[own], size, colour, marker=marker, label=KIND_LABELS[kind])
-        axes.set_xlabel(f"objective of {shortened(chart.names[pair[0]], 30)}", **_LITERAL)
-        axes.set_ylabel(f"objective of {shortened(chart.names[pair[1]], 30)}", **_LITERAL)
+    for kind, (colour, marker, size) in _MARKS.items():
+        if (own := kinds == kind).any():
+            edge = {} if marker == "x" else {"edgecolors": "white", "linewidths": 0.5}
+            look: dict[str, Any] = {"s": size, "c": colour, "marker": marker, **edge, **style}
+            axes.scatter(*chart.values[own][:, shown].T, label=KIND_LABELS[kind], zorder=3, **look)
+    for letter, column in zip("xyz", shown, strict=False):
+        axis = getattr(axes, f"{letter}axis")
+        axis.set_label_text(f"objective of {shortened(chart.names[column], 30)}", **_LITERAL)
+        axis.set_major_locator(MaxNLocator(5 if len(chart.names) == 2 else 4, steps=[1, 2, 5, 10]))
+        axis.get_major_formatter().set_powerlimits((-3, 5))
+        axis.get_major_formatter().set_useMathText(True)
+
+
+def _draw_curve(axes: "Axes", chart: FrontChart) -> None:
+    on_front = np.flatnonzero(np.isin(chart.kinds, ("plain", "knee")))
+    x, y = chart.values[on_front].T
+    axes.plot(x, y, color=COLOURS[0], linewidth=1, alpha=0.6, zorder=2)
+    _draw_points(axes, chart, (0, 1))
+    if "knee" in chart.kinds:
+        # The knee, and the points midway from it to each end, say which priorities lead there.
+        knee = chart.kinds.index("knee")
+        places = normalized(chart.values)
+        along = places[:, 0] - places[:, 1]
+        marks = [(along[knee] + 2 * end) / 3 for end in along[on_front[[0, -1]]]]
+        rows = [on_front[np.abs(along[on_front] - mark).argmin()] for mark in marks]
+        for row in {knee, *(row for row in rows if abs(along[row] - along[knee]) > 0.25)}:
+            text = "priorities " + " : ".join(_share(p) for p in chart.priorities[row])
+            place = chart.values[row].tolist()
+            axes.annotate(text, place, (7, 6), textcoords="offset points", size=8, color=_INK)
     _legend(axes)
+
+
+def _share(priority: float) -> str:
+    return number(priority, 2) if priority < 0.995 else f"{priority:.6f}".rstrip("0").rstrip(".")
+
+
+def _draw_surface(figure: "Figure", chart: FrontChart) -> None:
+    """The front in space, beside its three side views."""
+    figure.set_size_inches(9.0, 6.0)
+    grid = figure.add_gridspec(3, 2, width_ratios=(2.3, 1))
+    space: Any = figure.add_subplot(grid[:, 0], projection="3d", computed_zorder=False)
+    space.view_init(elev=28, azim=45)
+    space.set_box_aspect(None, zoom=0.88)
+    for axis in (space.xaxis, space.yaxis, space.zaxis):
+        axis.set_pane_color("#f7f8fa")
+    values = chart.values[np.isin(chart.kinds, ("plain", "knee"))]
+    if len(triangles := _triangles(values)):
+        look = {"color": "#bcdcf0", "edgecolor": "white", "linewidth": 0.3, "shade": False}
+        space.plot_trisurf(*values.T, triangles=triangles, alpha=0.8, zorder=1, **look)
+    _draw_points(space, chart, (0, 1, 2), depthshade=False)
+    _legend(space)
+    for row, pair in enumerate(chart.panels):
+        axes = _styled(figure.add_subplot(grid[row, 1]))
+        _draw_points(axes, chart, pair)
+        for label in (axes.xaxis.label, axes.yaxis.label):
+            label.set_fontsize(8)
+        axes.tick_params(labelsize=8)
+
+
+def _triangles(values: Array) -> Indices:
+    """A mesh over the points. A convex front is the side of their hull that faces the ideal."""
+    from scipy.spatial import ConvexHull, QhullError
+
+    try:
+        hull = ConvexHull(normalized(values))
+    except (QhullError, ValueError):  # too few points, or all in one plane
+        return np.empty((0, 3), dtype=np.intp)
+    return np.asarray(hull.simplices[(hull.equations[:, :3] < 0).all(axis=1)], dtype=np.intp)
 
 
 def _draw_parallel(figure: "Figure", chart: FrontChart) -> None:

@@ -30,7 +30,7 @@ def solve_reference(
     for number, present in enumerate(teams):
         if not present.any():
             continue
-        problem = CentralProblem([specs[agent] for agent in np.flatnonzero(present)])
+        problem = CentralProblem([specs[agent] for agent in np.flatnonzero(present).tolist()])
         if (problem.region.lower > problem.region.upper).any():
             continue
         rows = np.flatnonzero(team_of.ravel() == number)

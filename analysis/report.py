@@ -113,6 +113,7 @@ def _front(record: RunRecord, measures: FrontMeasures, listed: list[int]) -> dic
         return None
     return {
         "panels": plots.scatter_plots(chart),
+        "face": plots.face_plot(chart),
         "parallel": None if chart.panels else plots.parallel_plot(chart),
         "legend": {kind: label for kind, label in KIND_LABELS.items() if kind in chart.kinds},
         "axes_left_out": chart.axes_left_out,
@@ -123,7 +124,8 @@ def _front(record: RunRecord, measures: FrontMeasures, listed: list[int]) -> dic
 def _only(chart: FrontChart, listed: list[int]) -> FrontChart:
     kept = np.flatnonzero(np.isin(chart.indices, listed))
     kinds = [chart.kinds[row] for row in kept]
-    return replace(chart, indices=chart.indices[kept], values=chart.values[kept], kinds=kinds)
+    indices, values, priorities = chart.indices[kept], chart.values[kept], chart.priorities[kept]
+    return replace(chart, indices=indices, values=values, priorities=priorities, kinds=kinds)
 
 
 def _details(record: RunRecord, index: int, measures: FrontMeasures | None) -> dict[str, Any]:

@@ -80,9 +80,10 @@ def front_axes(record: RunRecord) -> Axes:
     if request and request.between:
         shares = group_shares(request)
         members = shares > 0
-        if stayed[members.any(axis=0)].all():
+        traded = np.asarray(members.any(axis=0))
+        if stayed[traded].all():
             labels = [_group_name([names[index] for index in side]) for side in request.between]
-            whole = bool(members.any(axis=0)[stayed].all())
+            whole = bool(traded[stayed].all())
             weights = np.where(placed[:, None], weights, 0.0) @ members.T
             return Axes(labels, values @ shares.T, weights, placed, trusted, whole)
     labels = [name for name, kept in zip(names, stayed, strict=True) if kept]

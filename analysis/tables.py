@@ -92,4 +92,5 @@ def _table(header: list[str], rows: Iterable[list[object]]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(name.replace("\r", " ") for name in header)
     writer.writerows(rows)
-    return text.getvalue()
+    # Excel reads UTF-8 as such only after a byte order mark, which pandas skips.
+    return ("" if "".join(header).isascii() else "\ufeff") + text.getvalue()

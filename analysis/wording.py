@@ -13,10 +13,16 @@ def number(value: float, digits: int = 6) -> str:
     return f"{mantissa}e{int(exponent)}" if exponent else mantissa
 
 
+def grouped(value: float, digits: int = 6) -> str:
+    """`number` with thousands set apart, for prose and axes rather than for copying."""
+    text = number(value, digits)
+    return f"{int(text):,}" if text.lstrip("-").isdigit() and abs(value) >= 1e4 else text
+
+
 def power_of_ten(exponent: float) -> str:
     """10 ** `exponent`, also where no float can hold it."""
     if abs(exponent) < 300:
-        return number(10**exponent, 3)
+        return grouped(float(f"{10**exponent:.3g}"), 3)
     return f"{10 ** (exponent % 1):.3g}e{math.floor(exponent)}"
 
 

@@ -14,8 +14,9 @@ from paretomesh.result import Result
 
 _UNFINISHED = ("failed", "interrupted")
 # The report shows the gap to a central solve even unasked, as long as that costs next to nothing.
-_UNASKED_VARIABLES = 100
-_UNASKED_EVALUATIONS = 400  # agents times points
+_UNASKED_AGENTS = 200
+_UNASKED_HESSIAN_ENTRIES = 50_000  # over all points
+_UNASKED_EVALUATIONS = 4_000  # agents times points
 
 
 def conclude(
@@ -61,7 +62,8 @@ def _write(record: RunRecord, launch: Launch, folder: RunFolder) -> None:
 def _is_cheap(record: RunRecord, specs: Sequence[AgentSpec]) -> bool:
     return (
         record.status in ("converged", "completed", "round-limit")
-        and len(record.plan.variables) <= _UNASKED_VARIABLES
+        and len(specs) <= _UNASKED_AGENTS
+        and len(record.points) * len(record.plan.variables) ** 2 <= _UNASKED_HESSIAN_ENTRIES
         and len(specs) * len(record.points) <= _UNASKED_EVALUATIONS
         and not any(
             isinstance(s.objective, PythonFunction | CvxpyFunction | InMemory) for s in specs

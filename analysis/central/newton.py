@@ -11,21 +11,25 @@ _MOST_STEPS = 80
 _MOST_TRIALS = 50
 _FLAT_ENOUGH = 0.25  # of the slope at the start of a step
 _TO_BOUND = 0.995
+_NO_CURVATURE = 4 * EPSILON
 
 
 def newton_step(hessian: Array, gradient: Array, magnitude: Array) -> tuple[Array, Mask]:
-    """The step, and whether the Hessian curves upwards. Units do not matter, and any part of the
-    gradient that is mere rounding is left out, so that flat directions stay put."""
+    """The step, and whether the Hessian curves upwards wherever there is a pull. Units do not
+    matter, and a pull that is mere rounding is left out, so that flat directions stay put."""
     hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
     scale = np.sqrt(np.abs(diagonal(hessian)))
     scale[scale == 0] = 1.0
     pull, noise = gradient / scale, 8 * EPSILON * magnitude / scale
     if hessian.ndim == 2:
-        return np.where(np.abs(pull) <= noise, 0.0, -pull) / scale, (hessian >= 0).all(axis=1)
+        pull[np.abs(pull) <= noise] = 0.0
+        return -pull / scale, np.asarray(((hessian > 0) | (hessian == 0) & (pull == 0)).all(axis=1))
     values, vectors = np.linalg.eigh(np.nan_to_num(hessian / scale[:, None] / scale[:, :, None]))
     pull, noise = (pull[:, None] @ vectors)[:, 0], (noise[:, None] @ np.abs(vectors))[:, 0]
-    along = np.where(np.abs(pull) <= noise, 0.0, -pull) / np.maximum(np.abs(values), 4 * EPSILON)
-    return (vectors @ along[:, :, None])[:, :, 0] / scale, values[:, 0] > -1e-6
+    pull[np.abs(pull) <= noise] = 0.0
+    along = -pull / np.maximum(np.abs(values), _NO_CURVATURE)
+    upwards = (values > np.where(pull == 0, -1e-6, _NO_CURVATURE)).all(axis=1)
+    return (vectors @ along[:, :, None])[:, :, 0] / scale, np.asarray(upwards)
 
 
 def minimize(model: Softened, x: Array, soft: Softening, accuracy: Array) -> tuple[Array, Mask]:

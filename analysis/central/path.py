@@ -20,6 +20,7 @@ from paretomesh.transport.codec import Array
 _STAGES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 _SMOOTH_STAGES = (1e-6, 1e-10, 1e-14)
 _FINE_ENOUGH = 1e-8  # rounding may end the path at any stage after this one
+_FINISHED = 1e-12  # only a path that still moves goes on
 _FINEST = 1e-11  # of a variable's own size
 _AT_REST = 1e-7
 _MOST_WIDTHS_OUTSIDE = 100
@@ -63,6 +64,8 @@ def _follow(model: Softened, priorities: Array, starts: Array) -> tuple[Array, A
         good &= model.reactions(x, soft)[1] <= _MOST_WIDTHS_OUTSIDE
         optima[rows] = np.where(good[:, None] & (share <= _FINE_ENOUGH), x, np.nan)
         ends[rows] = x
+        if share <= _FINISHED and good.all():
+            break
     return optima, ends
 
 
@@ -127,7 +130,7 @@ def _tighten(
     ahead = x + np.minimum(1.0, room_for(model, x, step))[:, None] * step
     pushes = model.reactions(x, soft)[0]
     # Matched to its push, a constraint that holds stays within a few widths. The others fade.
-    forces = np.clip(np.maximum(10 * pushes, soft.forces / 10), None, soft.forces)
+    forces = np.clip(10 * pushes, ratio * soft.forces, soft.forces)
     tight = tight._replace(forces=np.maximum(forces, pushes / 3))
     defined = np.isfinite(model.gradient(ahead, tight)).all(axis=1, keepdims=True)
     return np.where(defined, ahead, x), tight
@@ -146,7 +149,7 @@ def _on_hidden_kink(model: Softened, x: Array, priorities: Array) -> Mask:
 
 def _onto_bounds(model: Softened, x: Array) -> Array:
     """A barrier stops just short of a bound that holds."""
-    near = 10 * np.maximum(_FINEST * np.abs(x), _STAGES[-1] * _lengths(model, x))
+    near = 30 * np.maximum(_FINEST * np.abs(x), _FINISHED * _lengths(model, x))
     below, above = np.hsplit(model.slacks(x), 2)
     moved = np.where(below <= near, model.lower, np.where(above <= near, model.upper, x))
     if (moved == x).all() or model.problem.black_boxes:

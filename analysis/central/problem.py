@@ -1,14 +1,16 @@
 """The whole team's problem in one place: minimize Σ w_i f_i under everyone's constraints."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from paretomesh.agents.formula.program import Program
 from paretomesh.agents.matrices import add, scaled
-from paretomesh.agents.objectives.spec import InMemory, PythonFunction
-from paretomesh.agents.problem import build_constraints, build_objective, cvxpy_model
+from paretomesh.agents.objectives.spec import CvxpyFunction, InMemory, PythonFunction
+from paretomesh.agents.objectives.user_code import load_function
+from paretomesh.agents.problem import build_constraints, build_objective
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.codec import Array
 
@@ -26,7 +28,7 @@ class CentralProblem:
             )
         )
         self.size = len(self.region.lower)
-        self.models = {i: model for i, spec in enumerate(specs) if (model := cvxpy_model(spec))}
+        self.models = {i: model for i, spec in enumerate(specs) if (model := _cvxpy_model(spec))}
         objectives = {
             i: build_objective(spec, self.region)
             for i, spec in enumerate(specs)
@@ -83,3 +85,10 @@ class CentralProblem:
             )
             total = add(total, scaled(hessian, priorities[:, i]))
         return total
+
+
+def _cvxpy_model(spec: AgentSpec) -> Callable[..., Any] | None:
+    objective = spec.objective
+    if isinstance(objective, CvxpyFunction):
+        return load_function(objective.file, objective.name)
+    return objective.function if isinstance(objective, InMemory) and objective.cvxpy else None

@@ -11,7 +11,8 @@ import numpy as np
 
 from paretomesh.analysis.charts import FrontChart, History, round_scale
 from paretomesh.analysis.layout import graph_layout
-from paretomesh.analysis.wording import number, shortened
+from paretomesh.analysis.space import normalized
+from paretomesh.analysis.wording import grouped, number, shortened
 from paretomesh.orchestrator.record import RunRecord
 from paretomesh.transport.codec import Array
 
@@ -20,6 +21,7 @@ Plot: TypeAlias = dict[str, Any]
 _MOST_NAMED_NODES = 30
 _MOST_EDGES = 3000
 _MOST_CHANGE_MARKS = 20
+_CORNERS = np.array([[0.0, -1.0], [-(0.75**0.5), 0.5], [0.75**0.5, 0.5]])  # top, left, right
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def linear_scale(values: Array) -> Scale:
     marks = [index * step for index in range(math.ceil(low / step), math.floor(high / step) + 1)]
     digits = max(math.floor(math.log10(max(abs(low), abs(high)) / step)) + 2, 3)
     marks = marks[:: 1 + digits // 7]  # long labels need the room
-    return Scale(low, high, [(mark, number(mark, digits)) for mark in marks])
+    return Scale(low, high, [(mark, grouped(mark, digits)) for mark in marks])
 
 
 def decade_scale(logs: Array) -> Scale:
@@ -85,11 +87,22 @@ def scatter_plots(chart: FrontChart) -> list[Plot]:
         y = (100 - scales[second].percent(chart.values[:, second])).round(2)
         labels = (shortened(chart.names[axis], 36) for axis in (first, second))
         plot = _frame(scales[first], scales[second], *labels)
-        dots = zip(chart.indices.tolist(), chart.kinds, x.tolist(), y.tolist(), strict=True)
-        plot["dots"] = sorted(dots, key=lambda dot: dot[1] == "knee")
+        plot["dots"] = _dots(chart, x.tolist(), y.tolist())
         plot["path"] = _path(x[on_front], y[on_front]) if len(chart.names) == 2 else ""
         plots.append(plot)
     return plots
+
+
+def face_plot(chart: FrontChart) -> Plot | None:
+    """Three objectives, seen from the point that is best for all. No Pareto point hides another
+    from there, and each agent's own optimum lies towards one corner."""
+    if len(chart.names) != 3:
+        return None
+    places = -normalized(chart.values) @ _CORNERS
+    low, sides = places.min(axis=0), np.ptp(places, axis=0)
+    percents = np.where(sides > 0, 100 * (places - low) / np.where(sides > 0, sides, 1.0), 50.0)
+    x, y = percents.round(2).T.tolist()
+    return {"dots": _dots(chart, x, y), "corners": [shortened(name, 16) for name in chart.names]}
 
 
 def parallel_plot(chart: FrontChart) -> Plot:
@@ -121,6 +134,11 @@ def graph_plot(record: RunRecord) -> Plot:
         "flat": len({round(y / 10) for _, y in places}) == 1,
         "radius": round(min(7.0, 45 / math.sqrt(len(names))), 1),
     }
+
+
+def _dots(chart: FrontChart, x: list[float], y: list[float]) -> list[tuple[int, str, float, float]]:
+    dots = zip(chart.indices.tolist(), chart.kinds, x, y, strict=True)
+    return sorted(dots, key=lambda dot: dot[1] == "knee")
 
 
 def _frame(across: Scale, up: Scale, x_label: str, y_label: str) -> Plot:

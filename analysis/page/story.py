@@ -7,7 +7,7 @@ import numpy as np
 
 from paretomesh.analysis.measures import FrontMeasures
 from paretomesh.analysis.space import TRUSTED, coincide, front_axes, is_placed
-from paretomesh.analysis.wording import counted, number, shortened
+from paretomesh.analysis.wording import counted, grouped, number, shortened
 from paretomesh.orchestrator.record import Point, RunRecord
 from paretomesh.scenarios.team import Change
 from paretomesh.transport.codec import Array
@@ -61,7 +61,7 @@ def summary(record: RunRecord, measures: FrontMeasures | None) -> list[str]:
     ]
     if point.reference:
         distance = number(point.reference.distance, 2)
-        lines.append(f"No variable is more than {distance} from a central solver's answer.")
+        lines.append(f"It is {distance} from a central solver's answer, in the farthest variable.")
     if point.disagreement > _NOTICEABLE * np.abs(point.x).max() and point.status != "converged":
         lines.append(
             f"The agents still disagree by up to {number(point.disagreement, 3)}; "
@@ -128,8 +128,8 @@ def _front_summary(record: RunRecord, measures: FrontMeasures) -> list[str]:
     values = axes.values[axes.trusted]
     if measures.knee is not None and len(axes.names) <= 3:
         ranges = [
-            f"{shortened(name, 40)} runs from {number(min(column), 4)} to {number(max(column), 4)}"
-            for name, column in zip(axes.names, values.T, strict=True)
+            f"{shortened(name, 40)} runs from {grouped(low, 4)} to {grouped(high, 4)}"
+            for name, low, high in zip(axes.names, values.min(0), values.max(0), strict=True)
         ]
         lines.append(f"Lower is better: {_listed(ranges)}.")
     if measures.knee is not None:
@@ -143,7 +143,11 @@ def _front_summary(record: RunRecord, measures: FrontMeasures) -> list[str]:
         lines.append(
             f"{counted(dominated, 'point')} {'is' if dominated == 1 else 'are'} dominated."
         )
-    if any(point.status == "completed" for point in record.points):
+    answers = [point for point in record.points if point.status in TRUSTED]
+    distances = [point.reference.distance for point in answers if point.reference]
+    if answers and len(distances) == len(answers):
+        lines.append(f"No answer is more than {number(max(distances), 2)} from a central solver's.")
+    elif any(point.status == "completed" for point in answers):
         lines.append("No tolerance was set, so nothing checked that these points are optimal.")
     return lines
 

@@ -80,8 +80,9 @@ class SurfaceSearch:
         edges = np.unique(np.sort(triangles[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2)), axis=0)
         edges = edges[np.isin(edges + scouts, members).all(axis=1)]
         lengths = np.linalg.norm(places[edges[:, 0]] - places[edges[:, 1]], axis=1) / spacing
+        start, end = self._mesh[edges.T]
         splits = [
-            np.linspace(*self._mesh[edges[edge]], min(math.ceil(lengths[edge]), 6) + 1)[1:-1]
+            np.linspace(start[edge], end[edge], min(math.ceil(lengths[edge]), 6) + 1)[1:-1]
             for edge in np.argsort(-lengths, kind="stable")
             if lengths[edge] > _COARSE
         ]

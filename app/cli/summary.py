@@ -1,18 +1,23 @@
 """A result as a person wants to read it."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from paretomesh.analysis.wording import counted, number, shortened
 from paretomesh.result import Point, Result
 from paretomesh.transport.codec import Array
 
 _MOST_ROWS = 50
-_MOST_COLUMNS = 3  # of objectives, and of variables, in a sweep's table
+_MOST_COLUMNS = 4  # of objectives, and of variables, in a sweep's table
+_MOST_LISTED = 8
 _WIDE = 200  # when not on a terminal, so that nothing is cut short
 
 
@@ -20,16 +25,16 @@ def print_summary(result: Result, per_agent: bool) -> None:
     console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
     if not console.is_terminal:
         console.width = _WIDE
-    headline = Text(f"{result.status}", style="bold green" if result.ok else "bold red")
     console.print(
-        headline,
-        f"after {result.rounds:,} rounds of {result.method}",
-        f"({len(result.agents):,} agents, {result.messages:,} messages, {result.seconds:,.2f} s)",
+        Text(result.status, style="bold green" if result.ok else "bold red"),
+        f"after {counted(result.rounds, 'round')} of {result.method}",
+        f"({counted(len(result.agents), 'agent')}, {counted(result.messages, 'message')},",
+        f"{result.seconds:,.2f} s)\n",
     )
     if len(result.points) == 1:
         _print_point(console, result, result.points[0], per_agent)
-    elif result.points:
-        _print_sweep(console, result, per_agent)
+    elif result.front:
+        _print_sweep(console, result, result.front, per_agent)
     if result.ok and result.message:
         console.print(f"Note: {result.message}")
     if result.folder and (report := result.folder / "report.html").exists():
@@ -49,49 +54,111 @@ def _print_point(console: Console, result: Result, point: Point, per_agent: bool
     ):
         own = point.agents.get(name)
         extra = [_vector(own.x), _vector(own.x_average)] if own and per_agent else []
-        rows.append([name, priority, value, *extra] if own else [name, "left"])
+        rows.append([name, _number(priority, 4), value, *extra] if own else [name, "left"])
     headers = ["agent", "agreed priority", "objective at x"]
     _print_table(console, [*headers, *(["own x", "running average"] if per_agent else [])], rows)
     central = f" (central solve: {_number(reference.weighted_objective)})" if reference else ""
     console.print(f"Weighted objective: {_number(point.weighted_objective)}{central}")
-    console.print(f"Disagreement: {point.disagreement:.2g} (the farthest that any agent is from x)")
+    console.print(
+        f"Disagreement: {_number(point.disagreement, 2)} (the farthest that any agent is from x)"
+    )
     if reference:
-        console.print(f"Distance from the central solve: {reference.distance:.2g}")
+        console.print(f"Distance from the central solve: {_number(reference.distance, 2)}")
 
 
-def _print_sweep(console: Console, result: Result, per_agent: bool) -> None:
-    agents, variables = result.agents[:_MOST_COLUMNS], result.variables[:_MOST_COLUMNS]
-    with_reference = any(point.reference for point in result.points)
-    mixed = len({point.status for point in result.points}) > 1
-    headers = ["#", "priorities", *variables, *agents, "weighted"]
-    headers += ["off by"] * with_reference + ["status"] * mixed
-    rows = []
-    for number, point in enumerate(result.points, 1):
-        row: list[object] = [str(number), _vector(point.priorities, 3), *point.x[: len(variables)]]
-        row += [*point.objectives[: len(agents)], point.weighted_objective]
-        if with_reference:
-            row.append(f"{point.reference.distance:.2g}" if point.reference else "")
-        rows.append(row + [point.status] * mixed)
+def _print_sweep(console: Console, result: Result, front: dict[str, Any], per_agent: bool) -> None:
+    points = result.points
+    flags = [_flag(point, index, front) for index, point in enumerate(points)]
+    # Rows are spread over the whole front, and the knee is always among them.
+    shown = set(np.linspace(0, len(points) - 1, _MOST_ROWS - 1).round().astype(int).tolist())
+    shown |= set(range(len(points))) if len(points) <= _MOST_ROWS else {front["knee"] or 0}
+    for room in range(_MOST_COLUMNS, 0, -1):
+        columns = _sweep_columns(result, front, sorted(shown), flags, room)
+        if sum(2 + max(map(len, column)) for column in columns) <= console.width:
+            break
+    headers, *rows = zip(*columns, strict=True)
     _print_table(console, headers, rows)
     if per_agent:
         own_rows = (
-            [str(number), name, _vector(own.x), _vector(own.x_average)]
-            for number, point in enumerate(result.points, 1)
+            [str(index), name, _vector(own.x), _vector(own.x_average)]
+            for index, point in enumerate(points, 1)
             for name, own in point.agents.items()
         )
         _print_table(console, ["#", "agent", "own x", "running average"], own_rows)
-    if max(len(result.agents), len(result.variables)) > _MOST_COLUMNS:
-        console.print("front.csv has every variable and objective.")
+    if len(shown) < len(points) or max(len(result.agents), len(result.variables)) > room:
+        console.print("The table is shortened; front.csv has every point, objective and variable.")
+    for line in _front_lines(points, front):
+        console.print(line)
 
 
-def _print_table(console: Console, headers: list[str], rows: Iterable[Sequence[object]]) -> None:
+def _sweep_columns(
+    result: Result, front: dict[str, Any], shown: list[int], flags: list[str], room: int
+) -> list[list[str]]:
+    """Each led by its header, with at most `room` agents and variables."""
+    points = [result.points[index] for index in shown]
+    traded = [i for i, name in enumerate(result.agents) if name in front["objectives"]]
+    agents = (traded if len(traded) > 1 else list(range(len(result.agents))))[: max(room, 2)]
+    columns = [
+        ["#", *(str(index + 1) for index in shown)],
+        ["priorities", *(_priorities(point.priorities[agents]) for point in points)],
+    ]
+    for agent in agents:
+        values = (
+            _number(p.objectives[agent], 6) if p.priorities[agent] else "left" for p in points
+        )
+        columns.append([f"f({shortened(result.agents[agent], 24)})", *values])
+    for index, name in enumerate(result.variables[:room]):
+        columns.append([shortened(name, 24), *(_number(p.x[index], 6) for p in points)])
+    columns.append(["weighted", *(_number(p.weighted_objective, 6) for p in points)])
+    if any(point.reference for point in points):
+        distances = (_number(p.reference.distance, 2) if p.reference else "" for p in points)
+        columns.append(["off by", *distances])
+    return [*columns, ["", *(flags[index] for index in shown)]]
+
+
+def _flag(point: Point, index: int, front: dict[str, Any]) -> str:
+    if point.status not in ("converged", "completed"):
+        return point.status
+    return "dominated" if front["dominated"][index] else "knee" * (front["knee"] == index)
+
+
+def _front_lines(points: list[Point], front: dict[str, Any]) -> list[str]:
+    lines = []
+    if (knee := front["knee"]) is not None:
+        lines.append(
+            f"Knee: point {knee + 1}, with priorities {_vector(points[knee].priorities, 4)}"
+        )
+    if (share := front["hypervolume_share"]) is not None:
+        about = "" if front["hypervolume_exact"] else "about "
+        volume = "" if front["hypervolume"] is None else f"{_number(front['hypervolume'], 5)}, "
+        corner = _vector(np.array(front["reference_point"]), 4)
+        lines.append(
+            f"Hypervolume: {about}{volume}{number(100 * share, 3)}% of the box up to ({corner})"
+        )
+    if front["bound"] is not None:
+        proviso = "convex" if front["bound_proven"] else "convex and each point optimal"
+        lines.append(
+            f"Bound: the true front is within {number(100 * front['bound'], 2)}% of the line "
+            f"through these points, if the problem is {proviso}"
+        )
+    counts = Counter(point.status for point in points)
+    lines.append("Points: " + ", ".join(f"{count:,} {name}" for name, count in counts.items()))
+    dominated = [str(index) for index, flag in enumerate(front["dominated"], 1) if flag]
+    more = len(dominated) - _MOST_LISTED
+    listed = ", ".join(dominated[:_MOST_LISTED]) + f" and {more:,} more" * (more > 0)
+    return [*lines, f"Dominated: {listed or 'none'}"]
+
+
+def _print_table(
+    console: Console, headers: Sequence[str], rows: Iterable[Sequence[object]]
+) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for position, header in enumerate(headers):
-        table.add_column(Text(header), justify="right" if position else "left", overflow="fold")
+        justify: Any = "right" if position and header else "left"
+        table.add_column(Text(header), justify=justify, overflow="fold")
     listed = list(rows)
     for row in listed[:_MOST_ROWS]:
         table.add_row(*(Text(_number(c) if isinstance(c, float) else str(c)) for c in row))
-    console.print()
     console.print(table, soft_wrap=False)
     if len(listed) > _MOST_ROWS:
         console.print(f"... and {len(listed) - _MOST_ROWS:,} more rows; --json gives them all")
@@ -99,7 +166,11 @@ def _print_table(console: Console, headers: list[str], rows: Iterable[Sequence[o
 
 
 def _number(value: float, digits: int = 7) -> str:
-    return f"{value:.{digits}g}" if math.isfinite(value) else "undefined"
+    return number(value, digits) if math.isfinite(value) else "undefined"
+
+
+def _priorities(row: Array) -> str:
+    return " ".join(f"{p:.3f}" if p >= 0.001 or not p else f"{number(p, 1):>5}" for p in row)
 
 
 def _vector(values: Array, digits: int = 6) -> str:
