@@ -117,6 +117,7 @@ class Conductor:
             team_size=n,
             points_before=len(progress.points),
         )
+        batch.add_samples((yield from take_survey(plan, batch))[0])  # the trace begins at the starts
         batch.schedule(plan)
         self._log.debug("Began a batch.", settings=count, round=0)
         return batch
@@ -195,6 +196,7 @@ class Conductor:
     ) -> Script[dict[int, Verdict]]:
         """Following: stand still, at no cost, until a change or a stop comes."""
         batch.add_samples(survey)
+        yield Ask(batch.present, say.Rest(next(iter(finished.values())).status))
         self.settled = list(finished.values())
         self._log.info(f"At rest ({self.settled[0].status}); following changes.", round=batch.round)
         while not self.is_urgent:

@@ -1,0 +1,1 @@
+"""Deciding when a setting is finished, and how it ended."""
