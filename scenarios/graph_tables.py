@@ -99,6 +99,7 @@ def _matrix(rows: list[Row]) -> Drawing | None:
         by_name = {loose(name): row for name, row in zip(left, rows[1:], strict=True)}
         ordered = [by_name[loose(name)] for name in top]
         return _links(top, [Row(row.number, row.cells[1:]) for row in ordered])
+    _refuse_unpaired_names(rows[0], left)
     if _is_matrix(rows):
         return _links([str(place) for place in range(len(rows))], rows, named=False)
     if len(rows[0].cells) == size and _is_matrix(rows[1:]):
@@ -106,6 +107,23 @@ def _matrix(rows: list[Row]) -> Drawing | None:
     if _is_matrix(body := [Row(row.number, row.cells[1:]) for row in rows]):
         return _links([tidy(cell_text(row.cells[0])) for row in rows], body)
     return None
+
+
+def _refuse_unpaired_names(header: Row, left: list[str]) -> None:
+    """Names the stray row or column of what is plainly a matrix with names on two sides."""
+    columns = {loose(cell): cell for cell in header.cells[1:] if cell != "" and not readings(cell)}
+    rows = {loose(name): name for name in left}
+    if len(columns.keys() & rows.keys()) < 2:
+        return
+    for own, other, problem in (
+        (rows, columns, "a row but no column"),
+        (columns, rows, "a column but no row"),
+    ):
+        if stray := [name for key, name in own.items() if key not in other]:
+            raise InputError(
+                f"the adjacency matrix has {problem} for {values.shown(stray[0])}. Give it the "
+                "same names on the top as in the first column."
+            )
 
 
 def _is_matrix(rows: list[Row]) -> bool:

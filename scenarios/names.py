@@ -13,11 +13,14 @@ from paretomesh.transport.errors import InputError
 # Control characters, lone surrogates, line separators, and marks that turn the text round.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\xad]")
+_SPACES = re.compile("[\xa0\u2000-\u200a\u202f]")
 
 
 def tidy(name: object) -> str:
-    """Without the differences that cannot be seen: outer spaces, and how an accent is stored."""
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", str(name))).strip()
+    """Without what cannot be seen: outer spaces, the kind of a space, how an accent is stored."""
+    if (text := str(name)).isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", text))).strip()
 
 
 def loose(name: object) -> str:

@@ -56,7 +56,6 @@ _EXAMPLES = (
     '{ python = "file.py:name" } and { cvxpy = "file.py:name" }.'
 )
 _STILL_RUNS = "The answer is an optimum only if the team's weighted sum is convex."
-_LARGEST_FACTORIZED = 1_000  # variables; above it, only a matrix's diagonal is judged
 
 
 class Problem:
@@ -132,7 +131,7 @@ class Problem:
             matrix = np.full(size, matrix)
         elif matrix.ndim == 2 and not np.array_equal(matrix, matrix.T):
             matrix = matrix / 2 + matrix.T / 2  # the same function, and the gradient needs it
-        if curves_downwards(matrix if size <= _LARGEST_FACTORIZED else _diagonal(matrix)):
+        if curves_downwards(matrix):
             self._notes.append(
                 f"The objective of {agent} is not convex: its matrix has a negative eigenvalue. "
                 + _STILL_RUNS
@@ -182,7 +181,3 @@ def _guess(given: Mapping[str, Any]) -> str:
         if guess := values.suggestion(word, _KINDS):
             return guess
     return ""
-
-
-def _diagonal(matrix: Array) -> Array:
-    return matrix if matrix.ndim == 1 else matrix.diagonal()

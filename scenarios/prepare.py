@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from paretomesh.agents.spec import AgentSpec
@@ -63,6 +64,9 @@ def prepare(
         plan = _plan(scenario, roster, chosen, stated, "rounds" in options, notes)
         rows = chosen.settings if chosen and chosen.settings else [row[None] for row in stated]
         specs = _specs(scenario, plan, rows, notes)
+    bounded = np.isfinite([specs[0].lower, specs[0].upper]).any()
+    if bounded or any(spec.constraints for spec in specs):
+        plan = msgspec.structs.replace(plan, constrained=True)
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"{len(notes) - _MOST_NOTES:,} more warnings are not shown."]
     return Team(plan, specs, tuple(notes))

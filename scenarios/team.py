@@ -48,6 +48,7 @@ class TeamPlan(Struct, frozen=True, kw_only=True):
     changes: tuple[Change, ...] = ()  # in order of round
     settings: int = 1  # the rows in each agent's own `priorities`
     front: FrontRequest | None = None
+    constrained: bool = False  # whether any agent has a bound or a constraint
 
 
 @dataclass(frozen=True)

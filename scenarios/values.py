@@ -141,7 +141,7 @@ def whole(value: Any, least: int, most: int) -> int:
     if not number(value).is_integer() or value < least:
         raise InputError(f"must be a whole number, {least} or more, not {shown(value)}.")
     if value > most:
-        raise InputError(f"{int(value):,} is more than the limit of {most:,}.")
+        raise InputError(f"{float(value):,.16g} is more than the limit of {most:,}.")
     return int(value)
 
 
