@@ -1,7 +1,6 @@
 """Building an agent's local problem from its spec."""
 
-from collections.abc import Callable
-from typing import Any
+import importlib.util
 
 from paretomesh.agents.constraints import Constraints
 from paretomesh.agents.formula.convexity import curves_downwards
@@ -24,13 +23,17 @@ from paretomesh.agents.objectives.spec import (
 from paretomesh.agents.objectives.user_code import load_function
 from paretomesh.agents.solver.composite import CompositeProblem
 from paretomesh.agents.spec import AgentSpec
+from paretomesh.transport.errors import missing_extra
 
-__all__ = ["LocalProblem", "build_constraints", "build_objective", "build_problem", "cvxpy_model"]
+__all__ = ["LocalProblem", "build_constraints", "build_objective", "build_problem"]
 
 
 def build_problem(spec: AgentSpec) -> LocalProblem:
     """Runs the user's Python file, if the spec names one."""
     region = build_constraints(spec)
+    match spec.objective:
+        case CvxpyFunction() | InMemory(cvxpy=True) as objective:
+            return _conic_problem(objective, region)
     return CompositeProblem(build_objective(spec, region), region)
 
 
@@ -41,15 +44,15 @@ def build_constraints(spec: AgentSpec) -> Constraints:
     return Constraints(spec.lower, spec.upper, relations)
 
 
-def cvxpy_model(spec: AgentSpec) -> Callable[..., Any] | None:
-    """The user's function that builds a CVXPY expression, if the objective is of that kind."""
-    match spec.objective:
-        case CvxpyFunction(file, name):
-            return load_function(file, name)
-        case InMemory(function, cvxpy=True):
-            model: Callable[..., Any] = function
-            return model
-    return None
+def _conic_problem(objective: CvxpyFunction | InMemory, region: Constraints) -> LocalProblem:
+    if importlib.util.find_spec("cvxpy") is None:
+        raise missing_extra("A CVXPY objective", "cvxpy")
+    from paretomesh.agents.conic.model import Model
+    from paretomesh.agents.conic.problem import ConicProblem
+
+    if isinstance(objective, InMemory):
+        return ConicProblem(Model(objective.function, region), region)
+    return ConicProblem(Model(load_function(objective.file, objective.name), region), region)
 
 
 def build_objective(spec: AgentSpec, region: Constraints) -> Objective:

@@ -82,7 +82,9 @@ def _call(function: Callable[[Array], Any], point: Array, size: int, wanted: str
         raise blame(f"The function '{name_of(function)}'", error) from error
     try:
         array = np.array(result)
-        if array.size == size and array.dtype.kind in "fiuO" and result is not None:
+        if array.dtype.kind == "O":  # such as a Fraction; astype would take None for nan
+            array = np.array([float(each) for each in array.ravel()])
+        if array.size == size and array.dtype.kind in "fiu":
             return array.astype(np.float64).reshape(size)
     except (TypeError, ValueError):
         pass

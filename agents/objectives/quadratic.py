@@ -16,14 +16,19 @@ class QuadraticForm:
         self.matrix = matrix if self.separable else (matrix + matrix.T) / 2
         self._vector = vector
         self._constant = constant
+        # As rows, so that a single setting needs no broadcast, which costs more than the sums.
+        self._offset, self._rows = vector[None], np.atleast_2d(self.matrix)
 
     def value(self, x: Array) -> Array:
         return dot(x, self.gradient(x) + self._vector) / 2 + self._constant
 
     def gradient(self, x: Array) -> Array:
         if self.separable:
-            return x * self.matrix + self._vector
-        return (x[:, None] @ self.matrix)[:, 0] + self._vector
+            return x * self._rows + self._offset
+        if len(x) == 1:  # the same BLAS call as below, with less around it
+            product: Array = x.dot(self.matrix)
+            return product + self._offset
+        return (x[:, None] @ self.matrix)[:, 0] + self._offset
 
     def hessian(self, settings: int) -> Array:
         return np.broadcast_to(self.matrix, (settings, *self.matrix.shape))

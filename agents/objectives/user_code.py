@@ -5,15 +5,19 @@ import importlib.util
 import sys
 import threading
 import traceback
-from collections.abc import Callable
-from importlib.machinery import SourceFileLoader
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.machinery import PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
 
 from paretomesh.transport.errors import ParetomeshError
 
-_PACKAGE_FOLDER = Path(__file__).parent
+_AGENTS_FOLDER = Path(__file__).parents[1]
 _LOADING = threading.RLock()
+_SIBLINGS: dict[
+    str, str
+] = {}  # the folder of each module that a user's file imported from beside it
 
 
 def load_function(file: str, name: str) -> Callable[..., Any]:
@@ -42,14 +46,34 @@ def _load(path: Path) -> object:
     spec = importlib.util.spec_from_file_location(name, path, loader=_FreshLoader(name, str(path)))
     assert spec is not None and spec.loader is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
     try:
-        spec.loader.exec_module(module)
+        with _importing_beside(path):
+            spec.loader.exec_module(module)
     except (Exception, SystemExit) as error:
         del sys.modules[name]
         raise blame(f"Loading {path.name}", error) from error
     return module
+
+
+@contextmanager
+def _importing_beside(path: Path) -> Iterator[None]:
+    """Agents that share a process may each have a `helpers.py`, and must each get their own."""
+    folder = str(path.parent)
+    for name, origin in list(_SIBLINGS.items()):
+        if origin != folder and PathFinder.find_spec(name.partition(".")[0], [folder]):
+            del _SIBLINGS[name]
+            sys.modules.pop(name, None)
+    before = set(sys.modules)
+    if folder not in sys.path:
+        sys.path.append(folder)  # for an import inside a function
+    sys.path.insert(0, folder)
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+        added = sys.modules.keys() - before
+        own = {name for name in added if "." not in name and PathFinder.find_spec(name, [folder])}
+        _SIBLINGS.update({name: folder for name in added if name.partition(".")[0] in own})
 
 
 class _FreshLoader(SourceFileLoader):
@@ -64,7 +88,7 @@ def blame(action: str, error: BaseException) -> ParetomeshError:
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if Path(frame.filename).parent != _PACKAGE_FOLDER and "<frozen" not in frame.filename
+        if Path(frame.filename).parent.parent != _AGENTS_FOLDER and "<frozen" not in frame.filename
     ]
     own = [frame for frame in frames if frame.filename == frames[0].filename]
     where = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""

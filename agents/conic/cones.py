@@ -1,0 +1,152 @@
+"""The projection on a product of cones, and its derivative. Rows are in Clarabel's order."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from paretomesh.agents.matrices import dot
+from paretomesh.transport.codec import Array
+
+Indices = NDArray[np.intp]
+
+_WIDEST_RATIO = 1e16
+_HALVINGS = 60
+
+
+class Projection(NamedTuple):
+    """Of a stack of like cones. Its derivative is diag(slope) + Σₖ weights[k] axes[k] axes[k]ᵀ.
+
+    That form keeps a large second-order cone from filling a matrix.
+    """
+
+    point: Array  # (cones, size)
+    slope: Array  # (cones, size)
+    axes: Array  # (cones, k, size)
+    weights: Array  # (cones, k)
+
+
+class Cones(NamedTuple):
+    zero: int
+    nonnegative: int
+    second_order: tuple[int, ...]  # each one's size
+    semidefinite: tuple[int, ...]  # each one's side
+    exponential: int
+
+    def stacks(self) -> Iterator[tuple[str, Indices]]:
+        """Each kind and size of cone that occurs, with its rows (cones, size)."""
+        sizes = {
+            "zero": [1] * self.zero,
+            "nonnegative": [1] * self.nonnegative,
+            "second_order": self.second_order,
+            "semidefinite": [side * (side + 1) // 2 for side in self.semidefinite],
+            "exponential": [3] * self.exponential,
+        }
+        first = 0
+        for kind, listed in sizes.items():
+            each = np.array(listed, dtype=np.intp)
+            starts = first + np.cumsum(each) - each
+            for size in np.unique(each):
+                yield kind, starts[each == size, None] + np.arange(size)
+            first += int(each.sum())
+
+
+def project(kind: str, v: Array) -> Projection:
+    if kind in _CURVED:
+        return _CURVED[kind](v)
+    kept = (v > 0) * float(kind == "nonnegative")
+    return Projection(kept * v, kept, np.zeros((len(v), 0, 1)), np.zeros((len(v), 0)))
+
+
+def _onto_ray(v: Array, ray: Array, normal: Array, slope: Array) -> Projection:
+    """For points between the unit vectors `ray`, on the cone's surface, and `normal`, out of it."""
+    return Projection(
+        np.maximum(dot(v, ray), 0.0)[:, None] * ray,
+        np.repeat(slope[:, None], v.shape[1], axis=1),
+        np.stack([ray, normal], axis=1),
+        np.stack([1 - slope, -slope], axis=1),
+    )
+
+
+def _keep(projection: Projection, v: Array, cones: NDArray[np.bool], kept: Array | float) -> None:
+    """For these cones the projection only keeps (1) or drops (0) each coordinate."""
+    projection.point[cones], projection.slope[cones] = v[cones] * kept, kept
+    projection.weights[cones] = projection.axes[cones] = 0.0
+
+
+def _second_order(v: Array) -> Projection:
+    """{(t, u): ‖u‖ <= t}"""
+    height, length = v[:, 0], np.sqrt(dot(v[:, 1:], v[:, 1:]))
+    ray = np.column_stack([np.ones(len(v)), v[:, 1:] / length[:, None]]) / np.sqrt(2)
+    normal = np.column_stack([-ray[:, 0], ray[:, 1:]])
+    projection = _onto_ray(v, ray, normal, (1 + height / length) / 2)
+    _keep(projection, v, length <= height, 1.0)
+    _keep(projection, v, length <= -height, 0.0)
+    return projection
+
+
+def _semidefinite(v: Array) -> Projection:
+    """A matrix is its upper triangle by columns, times √2 off the diagonal."""
+    side = int(np.sqrt(2 * v.shape[1]))
+    j, i = np.tril_indices(side)
+    factors = np.where(i == j, 1.0, np.sqrt(2))
+    matrix = np.zeros((len(v), side, side))
+    matrix[:, i, j] = matrix[:, j, i] = np.nan_to_num(v) / factors
+    values, vectors = np.linalg.eigh(matrix)
+    columns = vectors.transpose(0, 2, 1)
+    left, right = columns[:, i], columns[:, j]
+    axes = left[:, :, i] * right[:, :, j] + left[:, :, j] * right[:, :, i]
+    axes *= factors[:, None] * factors / 2
+    positive = np.maximum(values, 0.0)
+    spread = np.abs(values[:, i]) + np.abs(values[:, j])
+    weights = (positive[:, i] + positive[:, j]) / np.where(spread > 0, spread, 1.0)
+    point = (positive[:, :, None] * axes[:, i == j]).sum(axis=1)
+    return Projection(point, np.zeros(v.shape), axes, weights)
+
+
+def _exponential(v: Array) -> Projection:
+    """{(r, s, t): s exp(r/s) <= t}. Its surface has the rays (ρ, 1, exp ρ)."""
+    r, s, t = v.T
+    ratio = _ratio_of_nearest_ray(r, s, t)
+    # Each vector is divided by its exponential where that is large, so nothing overflows.
+    up, down = np.exp(np.minimum(ratio, 0.0)), np.exp(np.minimum(-ratio, 0.0))
+    ray = np.column_stack([ratio * down, down, up])
+    normal = np.column_stack([up, (1 - ratio) * up, -down])
+    ray_length, normal_length = np.sqrt(dot(ray, ray)), np.sqrt(dot(normal, normal))
+    ray, normal = ray / ray_length[:, None], normal / normal_length[:, None]
+    across = np.cross(ray, normal)
+    bend = (across[:, 0] - ratio * across[:, 1]) ** 2 * ray_length / normal_length
+    along, out = np.maximum(dot(v, ray), 0.0) * down, np.maximum(dot(v, normal), 0.0) * up
+    projection = _onto_ray(v, ray, normal, np.nan_to_num(along / (along + bend * out)))
+    _keep(projection, v, (s > 0) & (s * np.exp(r / s) <= t), 1.0)
+    _keep(projection, v, (r > 0) & (r * np.exp(s / r - 1) <= -t), 0.0)
+    on_face = (r <= 0) & (s <= 0)
+    _keep(projection, v, on_face, np.column_stack([r <= 0, s > 0, t > 0])[on_face] * 1.0)
+    return projection
+
+
+def _ratio_of_nearest_ray(r: Array, s: Array, t: Array) -> Array:
+    """Solves (r, s, t) = a (ρ, 1, exp ρ) + b (1, 1 − ρ, −exp −ρ) for ρ, with a, b > 0.
+
+    The first two rows give a and b, and the third rises with ρ wherever they are positive.
+    """
+    low = np.where(r > 0, 1 - s / r, -np.inf)
+    high = np.where(s > 0, r / s, np.inf)
+    low, high = (np.arcsinh(np.clip(end, -_WIDEST_RATIO, _WIDEST_RATIO)) for end in (low, high))
+    width = high - low
+    for _ in range(_HALVINGS):
+        width = width / 2
+        middle = low + width
+        ratio = np.sinh(middle)
+        growth, less = np.exp(ratio), ratio - 1
+        height = (less * r + s) * growth - (r - ratio * s) / growth
+        low = np.where(height < t * (ratio * less + 1), middle, low)
+    return np.sinh(low)
+
+
+_CURVED = {
+    "second_order": _second_order,
+    "semidefinite": _semidefinite,
+    "exponential": _exponential,
+}

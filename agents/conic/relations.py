@@ -1,0 +1,93 @@
+"""An agent's bounds and formula constraints, rewritten for CVXPY."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from paretomesh.agents.constraints import Constraints
+from paretomesh.agents.formula.polynomial import Polynomial, as_arrays, expand, variables_of
+from paretomesh.agents.formula.terms import Apply, Kink, Linear, Term, Total, rewrite
+from paretomesh.agents.formula.tree import Node, Sum
+from paretomesh.transport.errors import InputError
+
+_ATOMS: dict[str, Any] = {
+    "abs": cp.abs,
+    "max": cp.maximum,
+    "norm": lambda *sides: cp.norm(cp.hstack(sides)),
+    "exp": cp.exp,
+    "log": cp.log,
+    "softplus": cp.logistic,
+    "cosh": lambda u: (cp.exp(u) + cp.exp(-u)) / 2,
+}
+
+
+class _NoAtomError(Exception):
+    """CVXPY has no convex way to write a term."""
+
+
+def as_cvxpy(region: Constraints, x: Any) -> list[Any]:
+    fixed = region.lower == region.upper
+    below, above = np.isfinite(region.lower) & ~fixed, np.isfinite(region.upper) & ~fixed
+    constraints = []
+    for chosen, bound, sign in ((below, region.lower, -1), (above, region.upper, 1)):
+        if chosen.any():
+            constraints.append(sign * x[chosen] <= sign * bound[chosen])
+    if fixed.any():
+        constraints.append(x[fixed] == region.lower[fixed])
+    for relation, convex in zip(region.relations, region.convex, strict=True):
+        try:
+            side = _expression(relation.expression, x)
+            constraint = side == 0 if relation.sense == "==" else side <= 0
+        except _NoAtomError:
+            constraint = None
+        # CVXPY would take x^3 or 1/x as convex, by quietly adding x >= 0.
+        if constraint is None or not convex or not constraint.is_dcp():
+            raise InputError(
+                f"its objective is written in CVXPY, whose rules do not show the constraint "
+                f"{relation.text!r:.80} to be convex. Write that constraint in the CVXPY function "
+                "instead, and give it to the other agents as their own."
+            )
+        constraints.append(constraint)
+    return constraints
+
+
+def _expression(node: Node, x: Any) -> Any:
+    """The quadratic terms are taken together, since x*y is convex only beside x^2 and y^2."""
+    terms = node.terms if isinstance(node, Sum) else (node,)
+    plain = tuple(term for term in terms if expand(term, 2) is not None)
+    rest = [term_as_cvxpy(rewrite(term), x) for term in terms if expand(term, 2) is None]
+    return sum(rest, _polynomial(expand(Sum(plain), 2) or {}, x))
+
+
+def _polynomial(polynomial: Polynomial, x: Any) -> Any:
+    expression = cp.Constant(polynomial.get((), 0.0))
+    if variables := variables_of(polynomial):
+        matrix, vector = as_arrays(polynomial, variables)
+        expression += vector @ x[variables]
+        if matrix.ndim == 2:
+            expression += cp.quad_form(x[variables], matrix / 2)
+        elif (matrix < 0).any():
+            raise _NoAtomError
+        elif matrix.any():
+            expression += cp.sum_squares(cp.multiply(np.sqrt(matrix / 2), x[variables]))
+    return expression
+
+
+def term_as_cvxpy(term: Term, x: Any) -> Any:
+    if isinstance(term, Linear):
+        return _polynomial(term.polynomial, x)
+    arguments = [term_as_cvxpy(argument, x) for argument in term.arguments]
+    match term:
+        case Total(weights):
+            return sum(weight * each for weight, each in zip(weights, arguments, strict=True))
+        case Apply(function) | Kink(function) if function in _ATOMS:
+            return _ATOMS[function](*arguments)
+        case Apply("positive-power", _, exponent):
+            return cp.power(cp.pos(arguments[0]), exponent)
+        case Apply("abs-power", _, exponent):
+            return cp.power(cp.abs(arguments[0]), exponent)
+        case Apply("power", _, exponent):
+            even = exponent > 2 and exponent % 2 == 0
+            return cp.power(cp.abs(arguments[0]) if even else arguments[0], exponent)
+    raise _NoAtomError
