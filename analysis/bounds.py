@@ -88,10 +88,6 @@ def before_run(team: Team) -> dict[str, Any]:
     setting = int(smallest.argmin())
     agreed = np.mean([spec.priorities[setting] for spec in team.specs], axis=0)
     reason = _why_not(team.plan, bool(team.plan.changes))
-    if not reason and any(
-        spec.constraints or np.isfinite([spec.lower, spec.upper]).any() for spec in team.specs
-    ):
-        reason = "they assume no constraints"
     return {"setting": setting, **_figures(team.plan, float(smallest[setting]), agreed, reason)}
 
 
@@ -179,6 +175,8 @@ def _why_not(plan: TeamPlan, has_changes: bool) -> str | None:
         return f"they are for {_PAPER_METHOD}, not {plan.algorithm.method}"
     if len(plan.agents) < 2:
         return "they need two agents or more"
+    if plan.constrained:
+        return "they assume no constraints"
     if has_changes:
         return "they assume that nobody changes priorities or leaves"
     if plan.algorithm.step_decay or len(set(plan.steps)) > 1:

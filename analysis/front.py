@@ -8,12 +8,17 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 from paretomesh.analysis.search.curve import CurveSearch
-from paretomesh.analysis.search.pool import Pool
+from paretomesh.analysis.search.pool import OPEN_END_WARNING, Pool
 from paretomesh.analysis.search.simplex import SimplexSearch, StatedSearch
 from paretomesh.analysis.search.surface import SurfaceSearch
 from paretomesh.orchestrator.record import Point
 from paretomesh.scenarios.team import FrontRequest
 from paretomesh.transport.codec import Array
+
+_UNREACHED_END_WARNING = (
+    "An end of the front was not reached, so the sweep covers only a part. Either an objective "
+    "falls without limit, or this method needs more rounds; the method 'admm' tells which."
+)
 
 
 class Search(Protocol):
@@ -44,6 +49,8 @@ def front_warnings(request: FrontRequest, done: Sequence[Point]) -> list[str]:
         return []
     chosen = set(search.choose())
     warnings = list(dict.fromkeys(search.pool.warnings))
+    if OPEN_END_WARNING in warnings and not search.pool.exact.any():
+        warnings[warnings.index(OPEN_END_WARNING)] = _UNREACHED_END_WARNING
     trusted = search.pool.trusted
     missed = sum(not trusted[index] for index in range(search.pool.scouts, len(trusted)))
     if missed and all(trusted[index] for index in chosen):

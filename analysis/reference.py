@@ -47,9 +47,11 @@ def solve_reference(
 def _solve(problem: CentralProblem, priorities: Array, starts: Array) -> list[Solution | None]:
     settings = zip(priorities, starts, strict=True)
     if problem.models:
+        from paretomesh.agents.conic.model import using_cvxpy
         from paretomesh.analysis.central.conic import solve_conic
 
-        return [solve_conic(problem, *setting) for setting in settings]
+        with using_cvxpy():
+            return [solve_conic(problem, *setting) for setting in settings]
     if problem.size > _MOST_COUPLED_VARIABLES and not problem.separable:
         from paretomesh.analysis.central.large import solve_large
 

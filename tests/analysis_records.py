@@ -105,3 +105,10 @@ def search(solve, size, count, between=None, seed=0, base=None):
     chosen = choose_front(request, done)
     assert len({id(point) for point in chosen}) == len(chosen) == count
     return request, done, chosen, runs
+
+
+def distances_to_line(places, corners):
+    starts, steps = corners[:-1], np.diff(corners, axis=0)
+    offsets = places[:, None] - starts
+    along = np.clip((offsets * steps).sum(axis=2) / (steps**2).sum(axis=1), 0, 1)
+    return np.linalg.norm(offsets - along[..., None] * steps, axis=2).min(axis=1)

@@ -7,18 +7,14 @@ as their quadratic model, and the solve is repeated until the point rests (proxi
 import warnings
 from typing import Any
 
+import cvxpy
 import numpy as np
 
-from paretomesh.agents.formula.terms import Apply, Kink, Linear, Term, Times, Total
+from paretomesh.agents.conic.model import Model
+from paretomesh.agents.conic.relations import as_cvxpy, term_as_cvxpy
 from paretomesh.agents.matrices import dense
 from paretomesh.analysis.central.problem import CentralProblem
 from paretomesh.transport.codec import Array
-from paretomesh.transport.errors import missing_extra
-
-try:
-    import cvxpy
-except ImportError as error:
-    raise missing_extra("A CVXPY objective", "cvxpy") from error
 
 cp: Any = cvxpy  # its functions have no annotations
 
@@ -31,7 +27,7 @@ def solve_conic(
     problem: CentralProblem, priorities: Array, start: Array
 ) -> tuple[Array, float] | None:
     x, weights = cp.Variable(problem.size), priorities[None]
-    exact, constraints = _model(problem, priorities, x)
+    exact, constraints = _exact_part(problem, priorities, x)
     quadratic = all(function.quadratic for function in problem.smooth.values())
 
     def value(point: Array) -> float:
@@ -64,52 +60,16 @@ def solve_conic(
     return None
 
 
-def _model(problem: CentralProblem, priorities: Array, x: Any) -> tuple[Any, list[Any]]:
+def _exact_part(problem: CentralProblem, priorities: Array, x: Any) -> tuple[Any, list[Any]]:
     """All but the smooth objectives, and every constraint."""
-    total, constraints = cp.Constant(0.0), []
-    for agent, build in problem.models.items():
-        built = build(x)
-        expression, own = built if isinstance(built, tuple | list) else (built, [])
-        total += priorities[agent] * cp.sum(expression)
-        constraints += list(own)
+    total, constraints = cp.Constant(0.0), as_cvxpy(problem.region, x)
+    for agent, function in problem.models.items():
+        model = Model(function, problem.region)
+        total += priorities[agent] * model.objective
+        constraints += [*model.own, model.variable == x]
     for agent, term in problem.kinked.items():
-        total += priorities[agent] * _restated(term, x)
-    for relation in problem.region.indicators:
-        side = _restated(relation.arguments[0], x)
-        constraints.append(side == 0 if relation.function == "==" else side <= 0)
-    for sign, bound in ((-1, problem.region.lower), (1, problem.region.upper)):
-        if len(finite := np.flatnonzero(np.isfinite(bound))):
-            constraints.append(sign * x[finite] <= sign * bound[finite])
+        total += priorities[agent] * term_as_cvxpy(term, x)
     return total, constraints
-
-
-def _restated(term: Term, x: Any) -> Any:
-    if isinstance(term, Linear):
-        row = np.zeros(x.size)
-        for monomial, coefficient in term.polynomial.items():
-            row[list(monomial)] = coefficient
-        constant = term.polynomial.get((), 0.0)
-        return row @ x + constant if row.any() else cp.Constant(constant)
-    parts = [_restated(argument, x) for argument in term.arguments]
-    match term:
-        case Total(weights):
-            return np.array(weights) @ cp.hstack(parts)
-        case Times():
-            return parts[0] * parts[1]
-        case Kink("max"):
-            return cp.maximum(*parts)
-        case Kink("norm"):
-            return cp.norm(cp.hstack(parts))
-        case Kink("abs"):
-            return cp.abs(parts[0])
-        case Apply("power" | "abs-power" | "positive-power" as kind, _, exponent):
-            inside = {"abs-power": cp.abs, "positive-power": cp.pos}.get(kind, lambda u: u)
-            return cp.power(inside(parts[0]), exponent)
-        case Apply("exp" | "log" | "softplus" as name):
-            return {"exp": cp.exp, "log": cp.log, "softplus": cp.logistic}[name](parts[0])
-        case Apply("cosh"):
-            return (cp.exp(parts[0]) + cp.exp(-parts[0])) / 2
-    raise ValueError(f"CVXPY has no {term.function}")
 
 
 def _solved(program: Any) -> bool:

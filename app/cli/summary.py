@@ -85,7 +85,8 @@ def _print_sweep(console: Console, result: Result, front: dict[str, Any], per_ag
             for name, own in point.agents.items()
         )
         _print_table(console, ["#", "agent", "own x", "running average"], own_rows)
-    if len(shown) < len(points) or max(len(result.agents), len(result.variables)) > room:
+    objectives = sum(header.startswith("f(") for header in headers)
+    if len(shown) < len(points) or objectives < len(result.agents) or room < len(result.variables):
         console.print("The table is shortened; front.csv has every point, objective and variable.")
     for line in _front_lines(points, front):
         console.print(line)
@@ -96,20 +97,24 @@ def _sweep_columns(
 ) -> list[list[str]]:
     """Each led by its header, with at most `room` agents and variables."""
     points = [result.points[index] for index in shown]
-    traded = [i for i, name in enumerate(result.agents) if name in front["objectives"]]
-    agents = (traded if len(traded) > 1 else list(range(len(result.agents))))[: max(room, 2)]
+    stayed = [i for i, name in enumerate(result.agents) if any(name in p.agents for p in points)]
+    traded = [agent for agent in stayed if result.agents[agent] in front["objectives"]]
+    agents = (traded if len(traded) > 1 else stayed)[: max(room, 2)]
     columns = [
         ["#", *(str(index + 1) for index in shown)],
         ["priorities", *(_priorities(point.priorities[agents]) for point in points)],
     ]
+
+    def column(header: str, values: Iterable[float]) -> list[str]:
+        cells = zip(points, values, strict=True)
+        return [header, *("" if p.status == "diverged" else _number(v, 6) for p, v in cells)]
+
     for agent in agents:
-        values = (
-            _number(p.objectives[agent], 6) if p.priorities[agent] else "left" for p in points
-        )
-        columns.append([f"f({shortened(result.agents[agent], 24)})", *values])
+        name = shortened(result.agents[agent], 24)
+        columns.append(column(f"f({name})", (point.objectives[agent] for point in points)))
     for index, name in enumerate(result.variables[:room]):
-        columns.append([shortened(name, 24), *(_number(p.x[index], 6) for p in points)])
-    columns.append(["weighted", *(_number(p.weighted_objective, 6) for p in points)])
+        columns.append(column(shortened(name, 24), (point.x[index] for point in points)))
+    columns.append(column("weighted", (point.weighted_objective for point in points)))
     if any(point.reference for point in points):
         distances = (_number(p.reference.distance, 2) if p.reference else "" for p in points)
         columns.append(["off by", *distances])
@@ -142,7 +147,9 @@ def _front_lines(points: list[Point], front: dict[str, Any]) -> list[str]:
             f"through these points, if the problem is {proviso}"
         )
     counts = Counter(point.status for point in points)
-    lines.append("Points: " + ", ".join(f"{count:,} {name}" for name, count in counts.items()))
+    tally = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    unchecked = " (no tolerance was set, so nothing checked that they are optimal)"
+    lines.append(f"Points: {tally}{unchecked if 'completed' in counts else ''}")
     dominated = [str(index) for index, flag in enumerate(front["dominated"], 1) if flag]
     more = len(dominated) - _MOST_LISTED
     listed = ", ".join(dominated[:_MOST_LISTED]) + f" and {more:,} more" * (more > 0)
@@ -170,7 +177,7 @@ def _number(value: float, digits: int = 7) -> str:
 
 
 def _priorities(row: Array) -> str:
-    return " ".join(f"{p:.3f}" if p >= 0.001 or not p else f"{number(p, 1):>5}" for p in row)
+    return " ".join(f"{p:.3f}" if p >= 0.001 or not p else f"{p:.0e}" for p in row)
 
 
 def _vector(values: Array, digits: int = 6) -> str:

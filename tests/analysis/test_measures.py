@@ -3,7 +3,14 @@ import json
 
 import numpy as np
 import pytest
-from analysis_records import make_point, make_record, quadratics, search, with_reference
+from analysis_records import (
+    distances_to_line,
+    make_point,
+    make_record,
+    quadratics,
+    search,
+    with_reference,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,13 +22,6 @@ def record_of(values, statuses=None):
     size = len(values[0])
     rows = zip(values, statuses, strict=True)
     return make_record([make_point([1 / size] * size, v, v, status) for v, status in rows])
-
-
-def distances_to_line(places, corners):
-    starts, steps = corners[:-1], np.diff(corners, axis=0)
-    offsets = places[:, None] - starts
-    along = np.clip((offsets * steps).sum(axis=2) / (steps**2).sum(axis=1), 0, 1)
-    return np.linalg.norm(offsets - along[..., None] * steps, axis=2).min(axis=1)
 
 
 def powers(p, q, scale):
