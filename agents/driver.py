@@ -67,7 +67,11 @@ class RunningAgent:
         session, optimizer = machine.session, machine.optimizer
         while not session.ending:
             aside = optimizer.may_block or self._is_slow
-            if not aside:
+            if self._alone and not aside:
+                self._station.hold()
+                machine.run_rounds()
+                self._station.flush()
+            elif not aside:
                 machine.run_rounds()
             job = machine.next_job()
             if job is None:

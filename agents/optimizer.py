@@ -179,8 +179,7 @@ class Optimizer:
         )
 
     def _prefer(self, state: AgentState, change: say.Prefer) -> say.Reply:
-        if self.spec.algorithm.step_decay:
-            state.origin = state.round  # a step that has decayed to nothing could not follow
+        state.origin = state.round  # a decayed step, or a settled penalty, could not follow
         if change.agent == self.spec.index:
             stated = np.tile(change.priorities, (len(state.stated), 1))
             debt = restricted(stated, state.present) - restricted(state.stated, state.present)

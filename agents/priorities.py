@@ -2,15 +2,28 @@
 
 import numpy as np
 
+from paretomesh.agents.matrices import ordered_sum
 from paretomesh.transport.codec import Array
+
+_FEW = 5  # numpy adds this many short arrays sooner than it sets up a reduction
+
+
+def sum_over_neighbours(terms: Array) -> Array:
+    """Strictly in order. `terms` is used up."""
+    count = len(terms)
+    if not 0 < count <= _FEW:
+        return ordered_sum(terms)
+    total: Array = terms[0]
+    for position in range(1, count):
+        total += terms[position]
+    return total
 
 
 def agree(own: Array, neighbours: Array, priority_step: float | Array) -> Array:
     """Rule (3): wⁱ + c Σⱼ (wʲ − wⁱ), for rows (settings, n) and (neighbours, settings, n)."""
-    pull: Array = np.add.reduce(neighbours - own)
+    pull = sum_over_neighbours(np.subtract(neighbours, own, order="C"))
     pull *= priority_step
-    pull += own
-    return pull
+    return own + pull
 
 
 def pay_in(own: Array, debt: Array) -> tuple[Array, Array]:

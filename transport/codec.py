@@ -1,7 +1,9 @@
 """Typed values with numpy arrays in them, as msgpack or JSON. Nothing here can run code."""
 
+import functools
 import math
 import struct
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import msgspec
@@ -20,6 +22,7 @@ T = TypeVar("T")
 FLOAT = np.dtype("<f8")
 _ARRAY_CODE = 1
 _MAX_DIMENSIONS = 4
+_HEADERS = [struct.Struct(f"<B{dimensions}I") for dimensions in range(_MAX_DIMENSIONS + 1)]
 
 
 def pack(value: object) -> bytes:
@@ -29,7 +32,8 @@ def pack(value: object) -> bytes:
 def unpack(data: bytes, kind: type[T]) -> T:
     """Raises ValueError unless `data` holds exactly a `kind`."""
     try:
-        return msgspec.msgpack.decode(data, type=kind, ext_hook=_read_array, dec_hook=_as_array)
+        value: T = _reader(kind)(data)  # type: ignore[arg-type]
+        return value
     except (msgspec.MsgspecError, RecursionError, OverflowError, TypeError) as error:
         raise ValueError(str(error)) from error
 
@@ -47,27 +51,37 @@ def from_json(data: bytes, kind: type[T]) -> T:
         raise ValueError(str(error)) from error
 
 
+@functools.cache
+def _reader(kind: Any) -> Callable[[bytes], Any]:
+    return msgspec.msgpack.Decoder(kind, ext_hook=_read_array, dec_hook=_as_array).decode
+
+
 def _write_array(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
     if not isinstance(value, np.ndarray):
-        raise TypeError(f"cannot store a {type(value).__name__}")
-    header = struct.pack(f"<B{value.ndim}I", value.ndim, *value.shape)
+        return _plain_number(value)
+    header = _HEADERS[value.ndim].pack(value.ndim, *value.shape)
     return msgspec.msgpack.Ext(_ARRAY_CODE, header + value.astype(FLOAT, copy=False).tobytes())
 
 
 def _read_array(code: int, data: memoryview) -> Array:
     if code != _ARRAY_CODE or not data or data[0] > _MAX_DIMENSIONS or len(data) <= 4 * data[0]:
         raise ValueError("not an array")
-    shape = struct.unpack_from(f"<{data[0]}I", data, 1)
-    return np.frombuffer(data, FLOAT, offset=1 + 4 * data[0]).reshape(shape).astype(np.float64)
+    header = _HEADERS[data[0]]
+    shape = header.unpack_from(data)[1:]
+    if len(data) != header.size + FLOAT.itemsize * math.prod(shape):
+        raise ValueError("an array's shape does not match its size")
+    return np.ndarray(shape, FLOAT, data, header.size).copy()
+
+
+def _plain_number(value: Any) -> Any:
+    if not isinstance(value, np.generic):
+        raise TypeError(f"cannot store a {type(value).__name__}")
+    return value.item()
 
 
 def _array_as_lists(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
     if not isinstance(value, np.ndarray):
-        raise TypeError(f"cannot store a {type(value).__name__}")
+        return _plain_number(value)
     if np.isfinite(value).all():
         return value.tolist()
     entries = [entry if math.isfinite(entry) else str(entry) for entry in value.ravel().tolist()]
@@ -75,7 +89,9 @@ def _array_as_lists(value: Any) -> Any:
 
 
 def _as_array(kind: type, value: Any) -> Array:
-    if kind is not np.ndarray or not isinstance(value, np.ndarray | list):
+    if type(value) is kind is np.ndarray:
+        return value
+    if kind is not np.ndarray or not isinstance(value, list):
         raise TypeError("expected an array of numbers")
     return np.asarray(value, dtype=np.float64)
 

@@ -114,6 +114,7 @@ class Link:
     def send(self, peers: Iterable[int], channel: int, round: int, body: bytes) -> None:
         me, epoch, known, post, window = self._me, self.epoch, self._peers, self._post, self._window
         whole = len(body) <= self._max_body
+        parts: list[bytes] = []
         for index in peers:
             peer = known[index]
             if whole and len(peer.unacked) < window:
@@ -123,7 +124,8 @@ class Link:
                 peer.unacked.append(frame)
                 post(frame)
             else:
-                self._queue(peer, channel, round, body)
+                parts = parts or self._fragments(body)
+                self._queue(peer, channel, round, parts)
 
     def hand_over(self, peers: Iterable[int], channel: int, round: int, body: bytes) -> None:
         """`send` to peers that are `nearby`, and whose listeners send nothing in answer."""
@@ -180,12 +182,14 @@ class Link:
                 self._tend(peer, elapsed_s, patience_s)
         return min(patience_s / 2, CALM_TICK_S, self._heartbeat_s)
 
-    def _queue(self, peer: _Peer, channel: int, round: int, body: bytes) -> None:
+    def _fragments(self, body: bytes) -> list[bytes]:
         size = self._max_body
-        for start in range(0, len(body) or 1, size):
+        return [body[start : start + size] for start in range(0, len(body) or 1, size)]
+
+    def _queue(self, peer: _Peer, channel: int, round: int, parts: list[bytes]) -> None:
+        for count, part in enumerate(parts, 1):
             peer.sent += 1
-            kind = channel | _MORE if start + size < len(body) else channel
-            part = body[start : start + size]
+            kind = channel | _MORE if count < len(parts) else channel
             peer.queued.append((self._me, peer.index, self.epoch, peer.sent, 0, kind, round, part))
         self._fill_window(peer)
 

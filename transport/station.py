@@ -5,7 +5,7 @@ sockets and system calls grow with stations and not with edges.
 """
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from paretomesh.transport.carrier import Endpoint, Transport
@@ -81,7 +81,7 @@ class Station:
     async def close(self) -> None:
         if not self._is_open:
             return
-        self._flush()
+        self.flush()
         self._is_open = False
         try:
             async with asyncio.timeout(_CLOSE_TIMEOUT_S):
@@ -124,41 +124,36 @@ class Station:
         self._outbox.append(frame)
         if not self._flush_due:
             self._flush_due = True
-            self._loop.call_soon(self._flush)
+            self._loop.call_soon(self.flush)
 
-    def _flush(self) -> None:
-        frames, self._outbox, self._flush_due = self._outbox, [], False
-        if not (frames and self._is_open):
+    def hold(self) -> None:
+        """Frames now wait for the caller's `flush`, which saves a turn of the event loop."""
+        self._flush_due = True
+
+    def flush(self) -> None:
+        frames, self._flush_due = self._outbox, False
+        if not frames:
+            return
+        self._outbox = []
+        if not self._is_open:
+            return
+        if not self.config.peers:
+            self._send(self.config.name, frames)
             return
         by_station: dict[str, list[Frame]] = {}
-        if self.config.peers:
-            for frame in frames:
-                by_station.setdefault(self._station_of[frame[1]], []).append(frame)
-        else:
-            by_station[self.config.name] = frames
+        for frame in frames:
+            by_station.setdefault(self._station_of[frame[1]], []).append(frame)
         for station, batch in by_station.items():
-            for part in self._fitting(batch) if len(batch) > 1 else (batch,):
-                packet = self._wire.encode(part)
-                try:
-                    self._carrier.send(
-                        station, self._seal.close(station, packet) if self._seal else packet
-                    )
-                except Exception as error:
-                    self.complaints.add(f"The transport could not send: {error!r}.")
+            self._send(station, batch)
 
-    def _fitting(self, frames: list[Frame]) -> Iterator[list[Frame]]:
-        room = capacity = self._packet_bytes - PACKET_OVERHEAD_BYTES
-        if sum([len(frame[7]) for frame in frames]) + FRAME_OVERHEAD_BYTES * len(frames) <= room:
-            yield frames
-            return
-        start = 0
-        for end, frame in enumerate(frames):
-            size = len(frame[7]) + FRAME_OVERHEAD_BYTES
-            if size > room and end > start:
-                yield frames[start:end]
-                start, room = end, capacity
-            room -= size
-        yield frames[start:]
+    def _send(self, station: str, frames: list[Frame]) -> None:
+        for packet in self._wire.encode_within(frames, self._packet_bytes):
+            try:
+                self._carrier.send(
+                    station, self._seal.close(station, packet) if self._seal else packet
+                )
+            except Exception as error:
+                self.complaints.add(f"The transport could not send: {error!r}.")
 
     def _receive(self, packet: bytes, sender: str | None = None) -> None:
         """`sender` is None where the carrier is private to the team, or packets are sealed."""
@@ -188,7 +183,7 @@ class Station:
             except Exception as error:
                 self.crash(error)
         if not was_due:
-            self._flush()
+            self.flush()
 
     def _complain(self, sender: str | None, reason: Rejected) -> None:
         peer = self.config.peers.get(sender or "")

@@ -1,6 +1,11 @@
-"""The wire format: a packet is the msgpack array [version, run id, [frame, ...]]."""
+"""The wire format: a packet is the msgpack array [version, run id, [frame, ...]].
 
-from typing import TypeAlias
+A frame whose body is nil has the same body as the frame before it.
+"""
+
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import TypeAlias, cast
 
 import msgpack
 import msgspec
@@ -10,13 +15,16 @@ ORCHESTRATOR = -1  # its number as a sender or receiver; agents go by their inde
 
 # sender, receiver, epoch, sequence number, acknowledged number, kind, round, body
 Frame: TypeAlias = tuple[int, int, int, int, int, int, int, bytes]
+_SentFrame: TypeAlias = tuple[int, int, int, int, int, int, int, bytes | None]
+_body_of = itemgetter(7)
 
 # The most that msgpack adds around a frame's body, and around a packet's frames.
 FRAME_OVERHEAD_BYTES = 48
 PACKET_OVERHEAD_BYTES = 14
+_CHEAP_BYTES = 1024  # a shorter body is copied sooner than it is found to be a repeat
 
 # msgspec checks every field's type while it decodes, which msgpack's own reader does not.
-_read_packet = msgspec.msgpack.Decoder(tuple[int, bytes, list[Frame]]).decode
+_read_packet = msgspec.msgpack.Decoder(tuple[int, bytes, list[_SentFrame]]).decode
 _DECODING_ERRORS = (msgspec.MsgspecError, RecursionError, ValueError, OverflowError)
 
 
@@ -29,8 +37,31 @@ class Wire:
         self._run_id = run_id
         self._pack = msgpack.Packer().pack
 
-    def encode(self, frames: list[Frame]) -> bytes:
+    def encode(self, frames: Sequence[_SentFrame]) -> bytes:
         return self._pack((VERSION, self._run_id, frames))
+
+    def encode_within(self, frames: list[Frame], packet_bytes: int) -> list[bytes]:
+        """The frames in order, in as many packets of at most `packet_bytes` as they need."""
+        count, body_bytes = len(frames), sum(map(len, map(_body_of, frames)))
+        room = capacity = packet_bytes - PACKET_OVERHEAD_BYTES
+        if body_bytes <= _CHEAP_BYTES * count and body_bytes + FRAME_OVERHEAD_BYTES * count <= room:
+            return [self._pack((VERSION, self._run_id, frames))]
+        packets: list[bytes] = []
+        batch: list[_SentFrame] = []
+        last_body = None
+        for frame in frames:
+            body = frame[7]
+            if body is last_body and room >= FRAME_OVERHEAD_BYTES:
+                batch.append((*frame[:7], None))
+                room -= FRAME_OVERHEAD_BYTES
+                continue
+            if batch and len(body) + FRAME_OVERHEAD_BYTES > room:
+                packets.append(self.encode(batch))
+                batch, room = [], capacity
+            batch.append(frame)
+            room -= len(body) + FRAME_OVERHEAD_BYTES
+            last_body = body
+        return [*packets, self.encode(batch)]
 
     def decode(self, packet: bytes) -> list[Frame]:
         try:
@@ -46,7 +77,17 @@ class Wire:
             raise Rejected("it is malformed")
         if run_id != self._run_id:
             raise Rejected("it is from another run or deployment")
-        return frames
+        if None in map(_body_of, frames):
+            _fill_in_bodies(frames)
+        return cast("list[Frame]", frames)
+
+
+def _fill_in_bodies(frames: list[_SentFrame]) -> None:
+    if frames[0][7] is None:
+        raise Rejected("it is malformed")
+    for position, frame in enumerate(frames):
+        if frame[7] is None:
+            frames[position] = (*frame[:7], frames[position - 1][7])
 
 
 def _version_of(packet: bytes) -> int:

@@ -10,13 +10,13 @@ Multi-Agent Optimization". With constraints, the result is projected on the agen
 import numpy as np
 
 from paretomesh.agents.local_problem import LocalProblem, Proximal
-from paretomesh.agents.matrices import ordered_sum
 from paretomesh.agents.methods.answers import answer, explain_failure
 from paretomesh.agents.methods.base import Place
+from paretomesh.agents.priorities import sum_over_neighbours
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.codec import Array, Arrays
 
-_SHORT = 64  # numpy takes longer to set up a broadcast than to multiply this many numbers
+_SHORT = 256  # numpy takes longer to set up a broadcast than to multiply this many numbers
 
 
 class PriorityGradient:
@@ -59,7 +59,7 @@ class PriorityGradient:
             self._weigh(priorities)
         pulls = np.subtract(inbox, x, order="C")
         pulls *= self._weights
-        move = pulls[0] if len(pulls) == 1 else ordered_sum(pulls)
+        move = sum_over_neighbours(pulls)
         move -= step * gradient
         new = state.copy()
         if self._constrained:
@@ -76,9 +76,11 @@ class PriorityGradient:
 
     def _weigh(self, priorities: Array) -> None:
         """The a_ij of (5), kept for as long as the row stays the same."""
-        weights = priorities.T.take(self._neighbours, 0)[:, :, None]
-        self._weights = weights.repeat(self.width, 2) if 1 < self.width <= _SHORT else weights
-        self._weights_of = priorities
+        if priorities.shape != self._weights_of.shape:
+            places = np.arange(priorities.size).reshape(priorities.shape).T[self._neighbours]
+            short = len(priorities) * self.width <= _SHORT
+            self._places = places[:, :, None].repeat(self.width if short else 1, 2)
+        self._weights, self._weights_of = priorities.take(self._places), priorities
 
     def figures(self, state: Arrays, priorities: Array) -> Arrays:
         kept = {key: state[key] for key in ("previous", "earlier", "first_size")}
