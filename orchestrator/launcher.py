@@ -36,7 +36,8 @@ from paretomesh.transport.wiring import (
 
 MOST_PROCESSES = 256
 _SHARING_TRANSPORTS = ("zeromq", "memory")  # on these, one process's agents share a station
-_LONGEST_SOCKET_DIR = 80  # a Unix socket's whole path ends at about 100 characters
+# A Unix socket's whole path ends at about 100 bytes, of which Ray's own names take 65.
+_LONGEST_TEMP_DIR = {"processes": 60, "ray": 15}
 _EXIT_S = 1.0
 Wiring = list[tuple[StationConfig, Secrets]]
 
@@ -95,17 +96,16 @@ async def launch_team(job: Job) -> RunRecord:
     """Raises TransportError if the transport cannot be opened; all else ends in a record."""
     if job.launch.mode == "coroutines":
         return await _run_coroutines(job)
-    if job.launch.mode == "ray":
-        from paretomesh.orchestrator.ray_cluster import run_on_ray
-
-        return await run_on_ray(job)
-    parent = (
-        tempfile.gettempdir() if len(tempfile.gettempdir()) < _LONGEST_SOCKET_DIR - 20 else "/tmp"
-    )
+    usual = tempfile.gettempdir()
+    parent = usual if len(os.fsencode(usual)) <= _LONGEST_TEMP_DIR[job.launch.mode] else "/tmp"
     # Only this user can enter the folder, so nobody else can connect to the sockets in it.
     with tempfile.TemporaryDirectory(
         prefix="paretomesh-", dir=parent, ignore_cleanup_errors=True
     ) as scratch:
+        if job.launch.mode == "ray":
+            from paretomesh.orchestrator.ray_cluster import run_on_ray
+
+            return await run_on_ray(job, scratch)
         groups = worker_groups(job.plan, job.launch.workers)
         if job.transport == "zeromq":
             wiring = wire(job, [(ORCHESTRATOR,), *groups], socket_dir=scratch)
@@ -234,4 +234,5 @@ def _assignment(
 
 
 def _wait_s(job: Job) -> float:
-    return max(job.plan.network.timeout_s, 30.0)
+    """For everyone to join. Ray may have to start its own workers first."""
+    return max(job.plan.network.timeout_s, 120.0 if job.launch.mode == "ray" else 30.0)

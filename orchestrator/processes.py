@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import NamedTuple
 
 from paretomesh.orchestrator.machine import OrchestratorMachine
@@ -17,6 +17,13 @@ from paretomesh.transport.logs import Logger
 _RESTARTS = 3
 _FORGIVEN_AFTER_S = 60.0  # so that a long run does not use its restarts up
 _LAST_WORDS_BYTES = 4096
+# BLAS threads spin after each call, on cores that other agents need. Their number is left alone,
+# because it decides the last bits of long sums, and those must be the same in every mode.
+_IDLE_THREADS_SLEEP = {
+    "OPENBLAS_THREAD_TIMEOUT": "4",
+    "OMP_WAIT_POLICY": "PASSIVE",
+    "KMP_BLOCKTIME": "0",
+}
 
 
 class Exit(NamedTuple):
@@ -51,7 +58,7 @@ async def supervise(
         )
 
 
-async def run_process(orders: Orders) -> Exit:
+async def run_process(orders: Orders, environment: Mapping[str, str] = os.environ) -> Exit:
     names = [spec.name for spec in orders.assignment.specs]
     try:
         process = await asyncio.create_subprocess_exec(
@@ -59,7 +66,7 @@ async def run_process(orders: Orders) -> Exit:
             names[0][:100] if len(names) == 1 else f"{len(names)} agents",  # only for `ps` to show
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
-            env=os.environ | {WORKER_VARIABLE: "1"},
+            env={**_IDLE_THREADS_SLEEP, **environment, WORKER_VARIABLE: "1"},
             start_new_session=True,  # Ctrl-C is for the launcher, which winds the team up in order
         )
     except OSError as error:

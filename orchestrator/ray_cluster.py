@@ -2,11 +2,11 @@
 
 import asyncio
 import contextlib
-import logging
 import os
+import secrets
 import shutil
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,18 +14,21 @@ from typing import Any, NamedTuple
 import msgspec
 
 from paretomesh.orchestrator.launcher import Job, run_workers, wire, worker_groups
-from paretomesh.orchestrator.processes import Exit
+from paretomesh.orchestrator.processes import Exit, run_process
+from paretomesh.orchestrator.ray_session import ray_session
 from paretomesh.orchestrator.record import RunRecord
-from paretomesh.orchestrator.worker import WORKER_VARIABLE, Orders, work
+from paretomesh.orchestrator.worker import Orders
 from paretomesh.transport.codec import pack, unpack
-from paretomesh.transport.errors import ParetomeshError, TransportError
+from paretomesh.transport.errors import TransportError
 from paretomesh.transport.wire import ORCHESTRATOR
-from paretomesh.transport.wiring import free_addresses
+from paretomesh.transport.wiring import Address, free_addresses
 
 _PLACEMENTS = 4  # the first, and one more for each node that is lost
 _PLACEMENT_TIMEOUT_S = 120.0
-# A Ray started here reports to nobody and advertises only loopback.
-_LOCAL_ONLY = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+_ROLL_CALL_TIMEOUT_S = 30.0
+_TIDYING_TIMEOUT_S = 10.0
+# Ray sets the first for its tasks, and the number of threads decides the last bits of long sums.
+_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class _Node(NamedTuple):
@@ -34,64 +37,25 @@ class _Node(NamedTuple):
     cpus: int
 
 
-async def run_on_ray(job: Job) -> RunRecord:
-    async with _connected() as ray:
-        with tempfile.TemporaryDirectory(
-            prefix="paretomesh-", ignore_cleanup_errors=True
-        ) as scratch:
-            for _ in range(_PLACEMENTS):
-                nodes = _living_nodes(ray)
-                record = await _run_on_nodes(ray, job, nodes, scratch)
-                if record.status != "failed" or set(nodes) <= set(_living_nodes(ray)):
+async def run_on_ray(job: Job, scratch: str) -> RunRecord:
+    log = job.logger()
+    async with ray_session(scratch, log) as ray:
+        cluster = _Cluster(ray)
+        try:
+            for placement in range(_PLACEMENTS):
+                if placement:
+                    # The workers need new addresses, so the whole team starts from a checkpoint.
+                    log.warning("A Ray node was lost. Placing the workers again.")
+                record = await _run_placed(cluster, job, scratch)
+                if record.status != "failed" or not await cluster.drop_silent_nodes():
                     break
-                # Its workers need new addresses, so the whole team starts again from a checkpoint.
-                job.logger().warning("A Ray node was lost. Placing the workers again.")
+        finally:
+            await cluster.tidy()
     return record
 
 
-@contextlib.asynccontextmanager
-async def _connected() -> AsyncIterator[Any]:
-    has_cluster = "RAY_ADDRESS" in os.environ or Path(_ray_temp(), "ray_current_cluster").exists()
-    for name, value in {} if has_cluster else _LOCAL_ONLY.items():
-        os.environ.setdefault(name, value)  # Ray reads these on import
-    import ray
-
-    if ray.is_initialized():
-        yield ray
-        return
-    options: dict[str, Any] = (
-        {} if has_cluster else {"address": "local", "include_dashboard": False}
-    )
-    try:
-        await asyncio.to_thread(ray.init, logging_level=logging.ERROR, **options)
-    except Exception as error:
-        raise TransportError(
-            f"Ray cannot start or be reached: {error} Check RAY_ADDRESS and `ray status`."
-        ) from error
-    try:
-        yield ray
-    finally:
-        await asyncio.to_thread(ray.shutdown)
-
-
-def _ray_temp() -> Path:
-    return Path(os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp", "ray")
-
-
-def _living_nodes(ray: Any) -> list[_Node]:
-    nodes = (
-        _Node(node["NodeID"], node["NodeManagerAddress"], int(node["Resources"].get("CPU", 0)))
-        for node in ray.nodes()
-        if node["Alive"]
-    )
-    return sorted(node for node in nodes if node.cpus)
-
-
-async def _run_on_nodes(ray: Any, job: Job, nodes: list[_Node], scratch: str) -> RunRecord:
-    if not nodes:
-        raise TransportError("The Ray cluster has no node with a CPU. Add one, and resume.")
-    # A slot per CPU, dealt out so that few workers still reach every node.
-    slots = [node for cpu in range(max(n.cpus for n in nodes)) for node in nodes if cpu < node.cpus]
+async def _run_placed(cluster: "_Cluster", job: Job, scratch: str) -> RunRecord:
+    slots = cluster.slots()
     groups = worker_groups(job.plan, job.launch.workers or len(slots))
     homes = [slots[number % len(slots)] for number in range(len(groups))]
     stations = [
@@ -99,61 +63,121 @@ async def _run_on_nodes(ray: Any, job: Job, nodes: list[_Node], scratch: str) ->
         for group, home in zip(groups, homes, strict=True)
         for members in ([group] if job.transport == "zeromq" else [(agent,) for agent in group])
     ]
-    try:
-        async with asyncio.timeout(_PLACEMENT_TIMEOUT_S):
-            free = {
-                node: await _on(ray, node, free_addresses).remote(len(stations) + 1, node.host)
-                for node in set(homes)
-            }
-    except (TimeoutError, ray.exceptions.RayError) as error:
-        raise TransportError(
-            f"Ray cannot run paretomesh on its nodes: {str(error)[-300:] or 'no answer'}. "
-            "Install the same paretomesh release on every node."
-        ) from error
-    addresses = [free[home].pop() for _, home in stations]
-    own = next(
-        a
-        for a in free_addresses(len(stations) + 1, ray.util.get_node_ip_address())
-        if a not in addresses
-    )
-    wiring = wire(job, [(ORCHESTRATOR,), *(members for members, _ in stations)], [own, *addresses])
-    runners = [partial(_run_worker, ray, home) for home in homes]
+    addresses = await cluster.addresses([home for _, home in stations])
+    wiring = wire(job, [(ORCHESTRATOR,), *(members for members, _ in stations)], addresses)
+    runners = [partial(cluster.run_worker, home) for home in homes]
     return await run_workers(job, groups, wiring, runners, scratch)
 
 
-def _on(ray: Any, node: _Node, function: Any) -> Any:
-    """Reserves no CPU, because all workers must run at once or none can finish a round."""
-    here = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(node.id, soft=False)
-    return ray.remote(num_cpus=0, max_retries=0, max_calls=1, scheduling_strategy=here)(function)
+class _Cluster:
+    def __init__(self, ray: Any) -> None:
+        self._ray = ray
+        self._used: list[_Node] = []
+        self._lost: set[_Node] = set()
+        self._own_disk = f"paretomesh-{secrets.token_hex(8)}"
+
+    def slots(self) -> list[_Node]:
+        """One per CPU, dealt out so that few workers still reach every node."""
+        nodes = [node for node in self._living() if node.cpus and node not in self._lost]
+        if not nodes:
+            raise TransportError("The Ray cluster has no node with a CPU. Add one, and try again.")
+        return [n for cpu in range(max(n.cpus for n in nodes)) for n in nodes if cpu < n.cpus]
+
+    async def addresses(self, homes: Sequence[_Node]) -> list[Address]:
+        """The orchestrator's, then one on each of `homes`."""
+        self._used, count = sorted(set(homes)), len(homes) + 1
+        found = await self._on_each(
+            lambda node: self._start(node, free_addresses, count, node.host), _PLACEMENT_TIMEOUT_S
+        )
+        for node, outcome in found.items():
+            if isinstance(outcome, BaseException):
+                cause = (str(outcome).strip().splitlines() or ["no answer"])[-1]
+                raise TransportError(
+                    f"Ray cannot run paretomesh on its node {node.host}: {cause.rstrip('.')}. "
+                    "Install the same paretomesh release on every node."
+                )
+        chosen: list[Address] = []
+        here = free_addresses(count, self._ray.util.get_node_ip_address())
+        for free in (here, *(found[home] for home in homes)):
+            chosen.append(next(a for a in free if a not in chosen))  # nodes may share a machine
+        return chosen
+
+    async def run_worker(self, node: _Node, orders: Orders) -> Exit:
+        threads = {name: os.environ[name] for name in _THREAD_COUNTS if name in os.environ}
+        task = self._start(node, _serve, pack(orders), self._own_disk, threads)
+        try:
+            return Exit(*await task)
+        except self._ray.exceptions.RayError as error:
+            if node not in self._living():
+                return Exit("", f"its Ray node {node.host} was lost.")
+            return Exit(f"was lost with its Ray task ({type(error).__name__})")
+        finally:
+            self._ray.cancel(task, force=True)
+
+    async def drop_silent_nodes(self) -> bool:
+        """Whether any was. Ray may take longer than the team did to see that a node is gone."""
+        heard = await self._on_each(lambda node: self._start(node, _answer), _ROLL_CALL_TIMEOUT_S)
+        silent = {node for node, answer in heard.items() if isinstance(answer, BaseException)}
+        self._lost |= silent
+        return bool(silent) and any(n.cpus and n not in self._lost for n in self._living())
+
+    async def tidy(self) -> None:
+        await self._on_each(
+            lambda node: self._start(node, _clear_own_disk, self._own_disk), _TIDYING_TIMEOUT_S
+        )
+
+    def _living(self) -> list[_Node]:
+        return sorted(
+            _Node(node["NodeID"], node["NodeManagerAddress"], int(node["Resources"].get("CPU", 0)))
+            for node in self._ray.nodes()
+            if node["Alive"]
+        )
+
+    async def _on_each(self, start: Callable[[_Node], Any], timeout_s: float) -> dict[_Node, Any]:
+        """The result or the error from each node in use."""
+
+        async def outcome(node: _Node) -> Any:
+            async with asyncio.timeout(timeout_s):
+                return await start(node)
+
+        nodes = [node for node in self._used if node not in self._lost]
+        outcomes = await asyncio.gather(*map(outcome, nodes), return_exceptions=True)
+        return dict(zip(nodes, outcomes, strict=True))
+
+    def _start(self, node: _Node, function: Callable[..., object], *arguments: object) -> Any:
+        """Reserves no CPU, because all workers must run at once or none can finish a round."""
+        strategies = self._ray.util.scheduling_strategies
+        here = strategies.NodeAffinitySchedulingStrategy(node.id, soft=False)
+        task = self._ray.remote(num_cpus=0, max_retries=0, scheduling_strategy=here)(function)
+        return task.remote(*arguments)
 
 
-async def _run_worker(ray: Any, node: _Node, orders: Orders) -> Exit:
-    task = _on(ray, node, _serve).remote(pack(orders))
-    try:
-        return Exit("ended", await task)
-    except ray.exceptions.RayError as error:
-        if node not in _living_nodes(ray):
-            return Exit("", f"its Ray node {node.host} was lost.")
-        return Exit(f"was lost ({type(error).__name__})")
-    finally:
-        ray.cancel(task, force=True)
+# These run on the nodes.
 
 
-def _serve(packed_orders: bytes) -> str:
-    """Runs on the node. Returns why it could not start, if so."""
-    os.environ[WORKER_VARIABLE] = "1"
+def _serve(packed_orders: bytes, own_disk: str, threads: dict[str, str]) -> tuple[str, str]:
+    """Keeps an ordinary agent process, which ends with this task as it would with a launcher."""
     orders = unpack(packed_orders, Orders)
     assignment = orders.assignment
-    # A node that does not share the launcher's disk keeps its checkpoints on its own.
-    own_disk = Path(tempfile.gettempdir(), f"paretomesh-{Path(orders.scratch_dir or '').name}")
-    state_dirs = [
-        path if path and Path(path).parent.is_dir() else str(own_disk / f"agent{spec.index}")
-        for spec, path in zip(assignment.specs, assignment.state_dirs, strict=True)
-    ]
-    assignment = msgspec.structs.replace(assignment, state_dirs=list(state_dirs))
-    try:
-        asyncio.run(work(msgspec.structs.replace(orders, assignment=assignment)))
-    except ParetomeshError as error:
-        return str(error)
-    shutil.rmtree(own_disk, ignore_errors=True)
-    return ""
+    state_dirs: list[str | None] = []
+    for spec, path in zip(assignment.specs, assignment.state_dirs, strict=True):
+        if not (path and os.access(Path(path).parent, os.W_OK)):  # the launcher's disk is not here
+            folder = Path(tempfile.gettempdir(), own_disk)
+            with contextlib.suppress(OSError):  # the first checkpoint will say what is wrong
+                folder.mkdir(mode=0o700, exist_ok=True)
+            path = str(folder / f"agent{spec.index}")
+        state_dirs.append(path)
+    assignment = msgspec.structs.replace(assignment, state_dirs=state_dirs)
+    # The scratch folder is the launcher's, which outlives a lost task.
+    orders = msgspec.structs.replace(orders, assignment=assignment, scratch_dir=None)
+    environment = {k: v for k, v in os.environ.items() if k not in _THREAD_COUNTS} | threads
+    how, refusal = asyncio.run(run_process(orders, environment))
+    return how, refusal
+
+
+def _answer() -> None:
+    pass
+
+
+def _clear_own_disk(own_disk: str) -> None:
+    shutil.rmtree(Path(tempfile.gettempdir(), own_disk), ignore_errors=True)
