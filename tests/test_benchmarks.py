@@ -1,0 +1,63 @@
+"""The benchmark runs, and would notice a wrong answer. No figure is judged here."""
+
+import importlib
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def load(monkeypatch):
+    """Imports from benchmarks/ without putting the checkout's other folders on the path."""
+    spec = importlib.util.spec_from_file_location("benchmarks", ROOT / "benchmarks/__init__.py")
+    monkeypatch.setitem(sys.modules, "benchmarks", importlib.util.module_from_spec(spec))
+    return lambda name: importlib.import_module(f"benchmarks.{name}")
+
+
+def test_chosen_cases_give_a_markdown_table():
+    command = [sys.executable, "-m", "benchmarks", "settings", "help", "--repeats=1", "--scale=.01"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    _, _, *rows = [line.split(" | ") for line in done.stdout.splitlines() if line.startswith("|")]
+    assert [(row[0], row[4]) for row in rows] == [
+        ("| `paper-1`, 100 settings", "≤ 2×"),
+        ("| `paretomesh --help`", "< 0.3 s"),
+    ]
+
+
+def test_we_and_the_floor_pass_the_checks_and_skipped_work_does_not(load, tmp_path):
+    answers, problem = load("answers"), load("problem").Problem
+    bench, full = load("bench").Bench(tmp_path, tmp_path, 1), problem.synthetic(20, 10, 30)
+    assert bench.ours(full).rate > 0 and bench.floor(full).rate > 0
+    expected = answers.in_matrix_form(full, "paper")
+    for wrong in (
+        answers.in_matrix_form(problem.synthetic(20, 10, 29), "paper"),
+        answers.in_matrix_form(full, "mixed"),
+        expected * np.nan,
+    ):
+        with pytest.raises(answers.WrongAnswer, match="differs from its rule"):
+            answers.check("it", full, wrong, expected)
+    with pytest.raises(answers.WrongAnswer, match="from the optimum"):
+        answers.check("it", full, 2 * expected, 2 * expected)
+
+
+def test_a_row_is_judged_on_medians_in_the_right_direction(load):
+    table = load("table")
+    figure, row = table.Figure, table.Row
+    rates = figure([1, 30, 31], "rounds/s"), figure([9, 10, 900], "rounds/s", "peer")
+    assert row.faster("c", *rates, 3).cells()[1:] == (
+        "30.0 rounds/s (1.00–31.0)",
+        "peer: 10.0 rounds/s (9.00–900)",
+        "3.00×",
+        "≥ 3×",
+        "yes",
+    )
+    assert not row.faster("c", figure([30], "s"), figure([10], "s"), 1).met
+    assert not row.grows("c", figure([30], "s"), figure([10], "s"), 2).met
+    assert row.faster("c", rates[0], "not installed", 1).cells()[-1] == "not measured"
