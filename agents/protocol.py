@@ -149,8 +149,9 @@ class Unreachable(_Message, frozen=True, tag=33):
 
 Datagram: TypeAlias = Call | Hello | Start | Bye | Goodbye
 Command: TypeAlias = (
-    Prepare | Begin | Save | Restore | Report | Evaluate | Question | Keep | Prefer | Regroup | Halt | Rest
-)
+    Prepare | Begin | Save | Restore | Report | Evaluate | Question | Keep | Prefer | Regroup
+    | Halt | Rest
+)  # fmt: skip
 Answer: TypeAlias = Reply | Alarm | Failed | Unreachable | Prefer
 
 

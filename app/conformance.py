@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any
 
 from paretomesh.api import run_async
@@ -82,7 +83,7 @@ class _Trial:
         self, check: _Check, transport: TransportChoice, options: dict[str, Any], timeout_s: float
     ) -> None:
         self._check = check
-        self._new_rig = lambda: Rig(transport, options, timeout_s)
+        self._new_rig = partial(Rig, transport, options, timeout_s)
         self._timeout_s = timeout_s
         self._verdict: Future[None] = Future()
         self._pulse = time.monotonic()

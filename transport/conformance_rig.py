@@ -109,7 +109,7 @@ class Probe:
     def send(self, receiver: "Probe", frame: bytes) -> None:
         self._rig.sent.setdefault(frame, set()).add(receiver)
         try:
-            outcome = self.carrier.send(receiver.name, frame)  # type: ignore[func-returns-value]
+            outcome = self.carrier.send(receiver.name, frame)
         except Exception as error:
             raise Nonconformity(f"send() raised {error!r}. It must drop the frame.") from error
         if asyncio.iscoroutine(outcome):

@@ -201,7 +201,7 @@ class Connection:
         self._answered.set()
 
     def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
-        self._arrived.append(message.payload)
+        self._arrived.append(bytes(message.payload))
 
     def _on_socket_close(self, *_: Any) -> None:
         descriptor, self._descriptor = self._descriptor, None

@@ -59,7 +59,7 @@ class Ros2Transport(Transport):
             ros2_context.drop_node(self._node)
             raise
         self._is_closing = False
-        self._thread = threading.Thread(target=self._spin, name="paretomesh-ros2", daemon=True)
+        self._thread = threading.Thread(target=self._receive, name="paretomesh-ros2", daemon=True)
         self._thread.start()
 
     def send(self, peer: str, frame: bytes) -> None:
@@ -72,30 +72,38 @@ class Ros2Transport(Transport):
             await asyncio.sleep(_LINGER_S)
         finally:
             self._is_closing = True
-            self._executor.wake()
+            self._alarm.trigger()
             self._thread.join()
-            self._executor.shutdown()
             ros2_context.drop_node(self._node)
 
     def _declare(self, endpoint: Endpoint) -> None:
-        from rclpy.executors import SingleThreadedExecutor
         from rclpy.qos import QoSProfile, ReliabilityPolicy
         from std_msgs.msg import UInt8MultiArray
 
-        node, put = self._node, self._handover.put
+        node = self._node
         # Keeping only the last frames is what lets a reliable publisher never wait.
         qos = QoSProfile(depth=_DEPTH, reliability=ReliabilityPolicy.RELIABLE)
-        node.create_subscription(
-            UInt8MultiArray, f"to_{endpoint.name}", lambda message: put(bytes(message.data)), qos
+        self._inbox = node.create_subscription(
+            UInt8MultiArray, f"to_{endpoint.name}", lambda _: None, qos
         )
+        self._alarm = node.create_guard_condition(lambda: None)
         self._publishers = {
             peer: node.create_publisher(UInt8MultiArray, f"to_{peer}", qos)
             for peer in endpoint.peers
         }
         self._message = UInt8MultiArray()
-        self._executor = SingleThreadedExecutor(context=node.context)
-        self._executor.add_node(node)
 
-    def _spin(self) -> None:
+    def _receive(self) -> None:
+        """Waits as `rclpy.wait_for_message` does. An executor costs more than a round's work."""
+        from rclpy.impl.implementation_singleton import rclpy_implementation
+
+        inbox, kind = self._inbox.handle, self._inbox.msg_type
+        waiting = rclpy_implementation.WaitSet(1, 1, 0, 0, 0, 0, self._node.context.handle)
         while not self._is_closing:
-            self._executor.spin_once(timeout_sec=0.5)
+            waiting.clear_entities()
+            waiting.add_subscription(inbox)
+            waiting.add_guard_condition(self._alarm.handle)
+            waiting.wait(-1)
+            while not self._is_closing and (taken := inbox.take_message(kind, False)):
+                self._handover.put(bytes(taken[0].data))
+        waiting.destroy_when_not_in_use()

@@ -10,6 +10,7 @@ import os
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -56,7 +57,8 @@ _has_loopback_profile = False  # Fast DDS keeps a profile until the process ends
 
 
 def new_node(name: str, namespace: str, domain_id: int | None, local: bool) -> Any:
-    with _lock:
+    # ROS's own imports use deprecated modules, which fails a program that makes warnings errors.
+    with _lock, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         user_has_ros = "rclpy" in sys.modules
         try:
             import rclpy

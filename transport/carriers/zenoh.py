@@ -73,11 +73,14 @@ class ZenohTransport(Transport):
             with contextlib.suppress(zenoh.ZError):
                 (await opening).close()  # type: ignore[no-untyped-call]
             raise
-        self._subscriber = session.declare_subscriber(
-            f"paretomesh/{endpoint.team}/{endpoint.name}",
-            # Not `indirect`, which would start a thread that keeps the process from ending.
-            zenoh.handlers.Callback(lambda got: handover.put(bytes(got.payload)), indirect=False),
-        )
+
+        def receive(sample: zenoh.Sample) -> None:
+            handover.put(bytes(sample.payload))
+
+        # Not `indirect`, which would start a thread that keeps the process from ending.
+        handler: Any = zenoh.handlers.Callback(receive, indirect=False)
+        inbox = f"paretomesh/{endpoint.team}/{endpoint.name}"
+        self._subscriber = session.declare_subscriber(inbox, handler)
         self._publishers = {
             peer: session.declare_publisher(
                 f"paretomesh/{endpoint.team}/{peer}",
