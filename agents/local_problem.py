@@ -37,6 +37,10 @@ class LocalProblem(Protocol):
     def constrained(self) -> bool: ...
 
     @property
+    def convex(self) -> bool:
+        """False if the objective or a constraint may curve downwards."""
+
+    @property
     def multipliers(self) -> int:
         """The numbers per setting that one `minimize` hands to the next. Zeros will do at first."""
 

@@ -10,12 +10,14 @@ from collections.abc import Container
 import numpy as np
 from msgspec import Struct
 
+from paretomesh.agents.methods import METHODS
 from paretomesh.orchestrator.record import TRACE_COLUMNS, TRACED_AGENTS, TRACED_SETTINGS, Point
 from paretomesh.orchestrator.survey import Survey, Verdict
 from paretomesh.scenarios.team import Change, TeamPlan
 from paretomesh.transport.codec import Array, Arrays
 
 _MOST_SAMPLES = 200
+_SHORTEST_SURVEY_GAP = 4
 _LONGEST_SURVEY_GAP = 2000
 _BATCH_SETTINGS = 2000
 _BATCH_MESSAGE_NUMBERS = 1 << 17
@@ -59,7 +61,7 @@ class Batch(Struct):
             self.next_sample = self.changed_at + _next_sample(since)
         gap = _LONGEST_SURVEY_GAP
         if plan.algorithm.tolerance is not None:
-            gap = min(max(1, since // 25), gap)
+            gap = min(max(_SHORTEST_SURVEY_GAP, since // 25), gap)
         every = plan.algorithm.barrier_every
         self.next_survey = -(-min(self.next_sample, self.round + gap) // every) * every
 
@@ -138,7 +140,8 @@ class Progress(Struct):
 
 def batch_size(plan: TeamPlan) -> int:
     """The most settings that one network run carries; a larger sweep is split."""
-    n, numbers = len(plan.agents), len(plan.agents) + len(plan.variables)
+    n = len(plan.agents)
+    numbers = n + METHODS[plan.algorithm.method].message_width(len(plan.variables))
     fitting = min(_BATCH_MESSAGE_NUMBERS // numbers, _BATCH_SURVEY_NUMBERS // (n * numbers))
     return max(1, min(_BATCH_SETTINGS, fitting))
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from paretomesh.agents.local_problem import LocalProblem
+from paretomesh.agents.methods import admm, nids
 from paretomesh.agents.methods.base import Method, Place
 from paretomesh.agents.methods.priority_gradient import PriorityGradient
 from paretomesh.agents.spec import AgentSpec
@@ -12,13 +13,16 @@ from paretomesh.agents.spec import AgentSpec
 @dataclass(frozen=True)
 class MethodInfo:
     build: Callable[[AgentSpec, LocalProblem, Place], Method]
+    message_width: Callable[[int], int]  # from the number of variables
     needs_step: bool
     default_rounds: int
     default_tolerance: float | None
 
 
 METHODS: dict[str, MethodInfo] = {
-    "priority-gradient": MethodInfo(PriorityGradient, True, 10_000, None),
+    "priority-gradient": MethodInfo(PriorityGradient, lambda size: size, True, 10_000, None),
+    "nids": MethodInfo(nids.Nids, nids.message_width, True, 10_000, None),
+    "admm": MethodInfo(admm.Admm, admm.message_width, False, 100_000, 1e-8),
 }
 
 

@@ -26,7 +26,7 @@ def answer(
         return {"values": values, "violations": problem.violation(points)}
     rows, lengths = asked["settings"].astype(np.intp), asked["lengths"]
     energy = dot(metric[rows], lengths * lengths)
-    return problem.balance(x[rows] + asked["shift"], multipliers[rows], lengths, energy)._asdict()
+    return problem.balance(asked["points"], multipliers[rows], lengths, energy)._asdict()
 
 
 def explain_failure(

@@ -44,6 +44,10 @@ class CompositeProblem:
     def _convex_objective(self) -> bool:
         return self.objective.looks_convex()
 
+    @property
+    def convex(self) -> bool:
+        return self._convex("all")
+
     def _convex(self, part: Part) -> bool:
         return bool(self.region.convex.all()) and (part == "none" or self._convex_objective)
 

@@ -1,0 +1,97 @@
+"""NIDS in primal-dual form: exact, with one gradient a round.
+
+Agent i scales its objective by σ = n w^i_i(k), which tends to n w̄_i. With g the gradient of the
+smooth part, r the reaction of its kinks and constraints, and d = Σ_e d_e over its edges:
+
+    y^i = x^i − α_i (σ g + r + d)                                    its message
+    d_e ← d_e + (y^i − y^j) / (2 max(α_i (1 + deg i), α_j (1 + deg j)))
+    x^i ← the proximal point of x^i − α_i (σ g + d)
+
+The second line has Metropolis weights. α_i = step / max(σ, 1), so any step that gradient descent
+can take on f_i alone is stable, whatever the priorities. Source: Li, Shi and Yan, "A decentralized
+proximal-gradient method with network independent step-sizes and separated convergence rates".
+"""
+
+import numpy as np
+
+from paretomesh.agents.local_problem import LocalProblem, Proximal
+from paretomesh.agents.methods.answers import answer, explain_failure
+from paretomesh.agents.methods.base import Place
+from paretomesh.agents.spec import AgentSpec
+from paretomesh.transport.codec import Array, Arrays
+
+_ACCURACY = 1e-6  # of a proximal step, relative to its move
+
+
+def message_width(variables: int) -> int:
+    """y, and the sender's α (1 + degree)."""
+    return variables + 1
+
+
+class Nids:
+    def __init__(self, spec: AgentSpec, problem: LocalProblem, place: Place) -> None:
+        assert spec.step is not None
+        problem.require("kinked")
+        self.width = message_width(len(spec.variables))
+        self._variables = spec.variables
+        self._step, self._decay = spec.step, spec.algorithm.step_decay
+        self._problem, self._place = problem, place
+
+    def start(self, x: Array, priorities: Array) -> Arrays:
+        x = self._problem.enter(x)
+        state = {
+            "x": x,
+            "previous": x,
+            "earlier": x,
+            "first_size": np.abs(x).max(axis=1),
+            "multipliers": np.zeros((len(x), self._problem.multipliers)),
+            "duals": np.zeros((len(x), len(self._place.neighbours), x.shape[1])),
+        }
+        return self._looking_ahead(state, priorities, np.zeros(x.shape), 0)
+
+    def message(self, state: Arrays) -> Array:
+        return state["message"]
+
+    def update(self, state: Arrays, priorities: Array, inbox: Array, round: int) -> Arrays:
+        x, sent, step, weight = state["x"], state["message"], state["step"], state["weight"]
+        flows = (sent[:, :-1] - inbox[:, :, :-1]) / (2 * np.maximum(sent[:, -1:], inbox[:, :, -1:]))
+        duals = state["duals"] + flows.transpose(1, 0, 2)
+        dual = np.add.reduce(duals, 1)
+        pull = weight * state["gradient"] + dual
+        new = state | {"x": x - step * pull, "previous": x, "earlier": state["previous"]}
+        if self._problem.multipliers:
+            target, metric = new["x"], np.ones(x.shape) / (step * weight)
+            proximal = Proximal(x, pull / weight, metric, "kinked", _ACCURACY)
+            new["x"], new["multipliers"] = self._problem.minimize(proximal, state["multipliers"])
+            dual = dual + (target - new["x"]) / step
+        new["duals"] = duals
+        if round == 0:
+            new["first_size"] = np.maximum(state["first_size"], np.abs(new["x"]).max(axis=1))
+        return self._looking_ahead(new, priorities, dual, round + 1)
+
+    def _looking_ahead(self, state: Arrays, priorities: Array, held: Array, round: int) -> Arrays:
+        """Adds the coming round's gradient, step and message. `held` is r + d."""
+        place, x = self._place, state["x"]
+        weight = place.size * priorities[:, place.index, None]
+        step = self._step / (round + 1) ** self._decay / np.maximum(weight, 1.0)
+        gradient = self._problem.smooth_gradient(x)
+        ahead = x - step * (weight * gradient + held)
+        message = np.concatenate([ahead, step * (1 + len(place.neighbours))], axis=1)
+        return state | {"gradient": gradient, "weight": weight, "step": step, "message": message}
+
+    def figures(self, state: Arrays, priorities: Array) -> Arrays:
+        return {key: state[key] for key in ("previous", "earlier", "first_size")}
+
+    def probe(self, state: Arrays, priorities: Array, question: str, arrays: Arrays) -> Arrays:
+        metric = np.full(state["x"].shape, 1 / self._step)
+        return answer(self._problem, state["x"], state["multipliers"], metric, question, arrays)
+
+    def explain(self, state: Arrays, setting: int) -> str:
+        # The gradient that failed was taken at the point after this one, near the last message.
+        x = state["x"][setting]
+        ahead = state["message"][setting, :-1]
+        if np.isfinite(ahead).all() and self._problem.undefined(ahead):
+            x = ahead
+        remedy = f"Try a smaller step than {self._step:g}, or method 'admm', which needs none."
+        far = bool(np.abs(x).max() > 1e6 * max(1.0, state["first_size"][setting]))
+        return explain_failure(self._problem, self._variables, x, remedy, far)

@@ -1,0 +1,81 @@
+"""ADMM's penalty: a matrix per agent, learned from the iterates, in whatever units they have.
+
+It is residual balancing (He, Yang and Wang, 2000) with directions. Let r be half the difference
+across an edge, and s the move of the edge's centre, both smoothed over the last rounds. The penalty
+M stiffens along r and softens along s:
+
+    M ← M + rate · M (Σ r rᵀ − Σ s sᵀ) M / (Σ rᵀMr + Σ sᵀMs)
+
+A rate below 1 keeps M positive definite. Each coordinate is also balanced on its own, which finds
+the variables' scales sooner, and is all that is done for a large problem. The rate falls as
+1/√round, so the method tends to ADMM with a fixed penalty.
+"""
+
+import math
+
+import numpy as np
+
+from paretomesh.agents.matrices import diagonal, dot
+from paretomesh.transport.codec import Array
+
+MOST_COUPLED_VARIABLES = 64  # above this, the penalty is diagonal
+_MATRIX_RATE = 0.6
+_COORDINATE_RATE = 0.3
+_ROUNDING = 1e-28  # residuals this small beside x, both squared, teach nothing
+_LEAST_EIGENVALUE = 1e-14  # relative to the diagonal, and added each round
+_RANGE = 1e100
+
+
+def penalty_numbers(variables: int) -> int:
+    """How many numbers of a message the penalty takes."""
+    coupled = variables <= MOST_COUPLED_VARIABLES
+    return variables * (variables + 1) // 2 if coupled else variables
+
+
+def pace(round: int, agents: int) -> float:
+    """The newest round's share in the smoothed residuals. A larger team swings more slowly."""
+    return 1 / math.sqrt(3 * max(agents, 2) + round / 11)
+
+
+def rebalanced(penalty: Array, gaps: Array, moves: Array, x: Array, share: float) -> Array:
+    """`penalty` is (S, m, m) or diagonal (S, m); `gaps` r and `moves` s are (S, edges, m)."""
+    own = diagonal(penalty)
+    apart, moving = own * np.add.reduce(gaps * gaps, 1), own * np.add.reduce(moves * moves, 1)
+    if penalty.ndim == 3:
+        pulls, pushes = gaps @ penalty, moves @ penalty
+        total = np.add.reduce(pulls * gaps + pushes * moves, (1, 2))
+    else:
+        total = np.add.reduce(apart + moving, 1)
+    telling = total > _ROUNDING * dot(own * x, x) + 1e-290
+    total = np.where(telling, total, np.inf)[:, None]
+    imbalance = (apart - moving) / (apart + moving + 1e-8 * total)
+    factors = np.exp(_COORDINATE_RATE * share * imbalance)
+    if penalty.ndim == 2:
+        learned: Array = penalty * factors
+    else:
+        turn = pulls.transpose(0, 2, 1) @ pulls - pushes.transpose(0, 2, 1) @ pushes
+        learned = penalty + turn * (_MATRIX_RATE * share / total)[:, :, None]
+        learned *= np.sqrt(factors[:, :, None] * factors[:, None, :])
+        learned += _LEAST_EIGENVALUE * own[:, :, None] * np.eye(x.shape[1])
+    if not (own.max() < _RANGE and own.min() > 1 / _RANGE):
+        # Only a problem with no solution gets here. It must not overflow before it is found out.
+        after = diagonal(learned)
+        leaving = ((after > own) & (own > _RANGE)) | ((after < own) & (own < 1 / _RANGE))
+        learned[leaving.any(axis=1)] = penalty[leaving.any(axis=1)]
+    return learned
+
+
+def first_penalty(curvature: Array, gradient: Array, reach: Array) -> Array:
+    """A diagonal from the objective at the start; 0 for a variable that it says nothing of."""
+    bends = np.nan_to_num(diagonal(curvature), posinf=0.0, neginf=0.0)
+    slopes = np.abs(np.nan_to_num(gradient, posinf=0.0, neginf=0.0))
+    # A guess from a slope errs on the soft side, because neighbours' penalties are averaged. One
+    # from a curvature near zero, as in the tail of an exponential, would let x fly off.
+    return np.minimum(np.maximum(bends, np.where(bends > 0, 1e-8, 1e-2) * slopes / reach), _RANGE)
+
+
+def guessed(known: Array, reach: Array) -> Array:
+    """A diagonal for variables that nobody nearby has a penalty for, from those that have one."""
+    energy = np.where(known > 0, known * reach * reach, np.inf).min(axis=1, keepdims=True)
+    guess: Array = np.where(np.isfinite(energy), 1e-2 * energy, 1.0) / (reach * reach)
+    return guess

@@ -1,0 +1,92 @@
+"""Telling why a team runs away: a step that is too large, or a problem with no minimum."""
+
+import numpy as np
+
+from paretomesh.orchestrator.judge.questions import Asking, figure, recall
+from paretomesh.orchestrator.survey import Probe, Survey, Verdict
+from paretomesh.transport.codec import Array, Arrays
+
+_BLOWN_UP = 1e6  # times the size at the start
+_BLOWN_UP_AT_THE_END = 10.0
+_REACHES = np.array([1e6, 1e12, 1e18])  # along a ray, in sizes of x
+_SLACK = 1e-11  # of constraints along a ray, relative to the distance
+_NAMES_SHOWN = 4
+
+
+def swings(survey: Survey) -> Array:
+    """(n, S): each agent's last move over the one before, where it turned back; else 0."""
+    if "earlier" not in survey.figures[0]:  # the method has no step to blame
+        return np.zeros(survey.agent_x.shape[:2])
+    previous = figure(survey, "previous")
+    move, before = survey.agent_x - previous, previous - figure(survey, "earlier")
+    ratios = -np.vecdot(move, before) / np.vecdot(before, before)
+    visible = np.abs(move).max(axis=2) > 1e-6 * np.abs(survey.agent_x).max(axis=2)
+    return np.where(visible & (ratios > 0), ratios, 0.0)
+
+
+def overstepping(survey: Survey, last: bool) -> dict[int, Verdict]:
+    """The settings in which an agent swings ever wider, long before it would overflow."""
+    widening = swings(survey) > 1
+    if not widening.any():
+        return {}
+    sizes = np.abs(survey.agent_x).max(axis=2) * widening
+    first = np.maximum(figure(survey, "first_size").max(axis=0), 1.0)
+    limit = first * (_BLOWN_UP_AT_THE_END if last else _BLOWN_UP)
+    return {
+        int(setting): Verdict(
+            "diverged",
+            f"Agent {survey.names[sizes[:, setting].argmax()]!r} blew up by round {survey.round}: "
+            f"its decision vector swings ever wider, and has reached {sizes[:, setting].max():.3g}."
+            " Try a smaller step, or method 'admm', which needs none.",
+        )
+        for setting in np.flatnonzero(sizes.max(axis=0) > limit)
+    }
+
+
+def unbounded(
+    survey: Survey, memory: Arrays, variables: tuple[str, ...], last: bool
+) -> Asking[dict[int, Verdict]]:
+    """The settings whose objective falls without end along the way that the team is going."""
+    x, before = survey.x, recall(memory, "x_before", survey.x)
+    sizes, tried = np.abs(x).max(axis=1), recall(memory, "size_tried", np.zeros(len(x)))
+    heading = x - before
+    before[:] = x
+    verdicts = {}
+    moving = np.abs(heading).max(axis=1) > 1e-6 * sizes
+    for setting in np.flatnonzero(moving & ((sizes > 2 * tried) | last)).tolist():
+        tried[setting] = sizes[setting]
+        direction = yield from _falling_ray(survey, setting, heading[setting])
+        if direction is not None:
+            verdicts[setting] = Verdict("diverged", _explain(direction, variables))
+    return verdicts
+
+
+def _falling_ray(survey: Survey, setting: int, heading: Array) -> Asking[Array | None]:
+    x, weights = survey.x[setting], survey.priorities[setting]
+    heading = heading / np.abs(heading).max()
+    # Variables that are only settling would spoil a long ray, so it is also tried without them.
+    rays = np.array([heading * (np.abs(heading) > least) for least in (0.1, 1e-4, 0.0)])
+    distances = _REACHES * max(np.abs(x).max(), 1.0)
+    points = x + rays[:, None] * distances[:, None]
+    answers = yield Probe("values", {"points": points.reshape(-1, len(x))})
+    values = (weights @ np.array([answer["values"] for answer in answers])).reshape(len(rays), -1)
+    violations = np.max([answer["violations"] for answer in answers], axis=0).reshape(values.shape)
+    allowed = _SLACK * distances + 2 * np.nan_to_num(survey.violations[setting].max(), posinf=0)
+    for ray, (near, middle, far), excess in zip(rays, values, violations, strict=True):
+        falls = far == -np.inf or (far - middle <= (middle - near) / 2 < 0)
+        if falls and near < weights @ survey.objectives[setting] and (excess <= allowed).all():
+            return np.asarray(ray)
+    return None
+
+
+def _explain(direction: Array, variables: tuple[str, ...]) -> str:
+    order = np.argsort(-np.abs(direction), kind="stable")[:_NAMES_SHOWN]
+    moves = " and ".join(
+        f"{variables[k]} {'grows' if direction[k] > 0 else 'falls'}"
+        for k in order
+        if abs(direction[k]) > 1e-4
+    )
+    return (
+        f"The problem is unbounded below: the weighted objective falls without end as {moves}. "
+        "Add bounds or constraints, or check the objectives' signs; they are minimized."
+    )
