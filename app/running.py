@@ -8,6 +8,7 @@ import threading
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from concurrent.futures import Future
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -22,6 +23,7 @@ from paretomesh.orchestrator.record import RunRecord
 from paretomesh.outputs import conclude
 from paretomesh.result import Result
 from paretomesh.scenarios.team import Team, TeamPlan
+from paretomesh.transport.codec import to_json
 from paretomesh.transport.errors import InputError, TransportError
 from paretomesh.transport.registry import TransportChoice
 
@@ -62,7 +64,7 @@ def new_job(
     network = msgspec.structs.replace(
         network,
         transport=transport_name(transport)[0],
-        options=network.options | dict(transport_options or {}),
+        options=network.options | _storable(transport_options or {}),
     )
     plan = msgspec.structs.replace(team.plan, network=network)
     check_following(plan, launch)
@@ -129,6 +131,23 @@ def wait_for(run: Coroutine[Any, Any, Result], control: Control) -> tuple[Result
             if interrupts > 2 or (outcome.done() and outcome.exception()):
                 raise
             control._interrupt()
+
+
+def _storable(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options are kept with the run, which may be resumed from another folder."""
+    stored = {}
+    for key, value in options.items():
+        if isinstance(value, str | Path) and str(key).endswith("_file"):
+            value = Path(value).absolute()
+        stored[key] = str(value) if isinstance(value, Path) else value
+        try:
+            to_json(stored[key])
+        except TypeError:
+            raise InputError(
+                f"transport_options: {key} is {value!r}, but an option must be text, a number, a "
+                "list or a table. Give anything else to the transport's constructor."
+            ) from None
+    return stored
 
 
 async def _run_and_conclude(job: Job, warnings: tuple[str, ...], carry: Carry) -> Result:

@@ -22,14 +22,14 @@ _DOCKERFILE = f"""\
 ARG BASE={DEFAULT_BASE}
 FROM ${{BASE}}
 USER root
+ENV HOME=/tmp OPENBLAS_NUM_THREADS=1
+WORKDIR /deployment
+ENTRYPOINT ["paretomesh"]
 COPY . /tmp/source
 RUN cd /tmp/source \\
     && PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir -r requirements.txt \\
     && rm -rf /tmp/source
-ENV HOME=/tmp OPENBLAS_NUM_THREADS=1
 USER {CONTAINER_UID}:{CONTAINER_UID}
-WORKDIR /deployment
-ENTRYPOINT ["paretomesh"]
 """
 _REQUIREMENTS = """\
 # What the image installs. Add the libraries that your objectives or your transport import, by name
