@@ -17,6 +17,7 @@ from paretomesh.scenarios.team import Change, TeamPlan
 from paretomesh.transport.codec import Array, Arrays
 
 _MOST_SAMPLES = 200
+_LARGE_TEAM = 200  # its runs are short and a survey costs several rounds, so it gets fewer
 _SHORTEST_SURVEY_GAP = 4
 _LONGEST_SURVEY_GAP = 2000
 _BATCH_SETTINGS = 2000
@@ -58,7 +59,8 @@ class Batch(Struct):
         """Set the next survey's round, just after a survey or a change."""
         since = self.round - self.changed_at
         if self.round >= self.next_sample or not since:
-            self.next_sample = self.changed_at + _next_sample(since)
+            density = 10 if self.team_size <= _LARGE_TEAM else 3
+            self.next_sample = self.changed_at + _next_sample(since, density)
         gap = _LONGEST_SURVEY_GAP
         if plan.algorithm.tolerance is not None:
             gap = min(max(_SHORTEST_SURVEY_GAP, since // 25), gap)
@@ -146,9 +148,9 @@ def batch_size(plan: TeamPlan) -> int:
     return max(1, min(_BATCH_SETTINGS, fitting))
 
 
-def _next_sample(rounds: int) -> int:
-    """Ten to each tenfold: 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, …"""
-    exponent = int(10 * math.log10(rounds)) if rounds else 0
-    while round(10 ** (exponent / 10)) <= rounds:
+def _next_sample(rounds: int, density: int) -> int:
+    """`density` to each tenfold. For ten: 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, …"""
+    exponent = int(density * math.log10(rounds)) if rounds else 0
+    while round(10 ** (exponent / density)) <= rounds:
         exponent += 1
-    return round(10 ** (exponent / 10))
+    return round(10 ** (exponent / density))

@@ -22,10 +22,11 @@ from paretomesh.agents.methods.base import Place
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.codec import Array, Arrays
 
-_RELAXATION = 1.6
+_RELAXATION = 1.4
 _ACCURACY = 1e-3  # of a local solve, relative to its move
 _LONGEST_WAIT = 12  # rounds, for a penalty to arrive for a variable that only others care about
-_DOWNWARD_EVERY = 4  # rounds
+_CURVATURE_EVERY = 4  # rounds
+_CURVATURE_MARGIN = 1.5  # the penalty that curvature asks for, over its share per edge
 
 
 def message_width(variables: int) -> int:
@@ -99,17 +100,24 @@ class Admm:
         pull = np.add.reduce(new["forces"] + _times(edges, x[:, None] - new["centres"]), 1)
         pull[waiting] = 0.0
         inverse = 1 / self._weight(priorities)
-        self._solve(new, scaled(pull, inverse), scaled(metric, inverse), round)
+        if round % _CURVATURE_EVERY == _CURVATURE_EVERY - 1:
+            self._follow_curvature(new, 1 / inverse, _CURVATURE_EVERY * share)
+        self._solve(new, scaled(pull, inverse), scaled(metric, inverse))
         if waiting.any():
             for key in ("x", "multipliers"):
                 new[key] = np.where(waiting[:, None], state[key], new[key])
         return new
 
-    def _solve(self, new: Arrays, pull: Array, metric: Array, round: int) -> None:
+    def _follow_curvature(self, new: Arrays, weight: Array, share: float) -> None:
+        curvature, downward = self._problem.curvature(new["x"], new["multipliers"])
+        wanted = scaled(curvature, weight * (_CURVATURE_MARGIN / self._degree))
+        new["penalty"] = penalties.matched(new["penalty"], wanted, share)
+        if "downward" in new:
+            new["downward"] = downward
+
+    def _solve(self, new: Arrays, pull: Array, metric: Array) -> None:
         x, multipliers = new["x"], new["multipliers"]
         if "downward" in new:  # a proximal term keeps a non-convex objective's step convex
-            if round % _DOWNWARD_EVERY == 0:
-                new["downward"] = self._problem.curvature(x, multipliers)[1]
             metric = add(metric, 2 * new["downward"])
         proximal = Proximal(x, pull, metric, "all", _ACCURACY)
         new["x"], new["multipliers"] = self._problem.minimize(proximal, multipliers)
@@ -143,7 +151,7 @@ class Admm:
 
     def probe(self, state: Arrays, priorities: Array, question: str, arrays: Arrays) -> Arrays:
         metric = scaled(diagonal(state["penalty"]), self._degree / self._weight(priorities))
-        return answer(self._problem, state["x"], state["multipliers"], metric, question, arrays)
+        return answer(self._problem, state["multipliers"], metric, question, arrays)
 
     def explain(self, state: Arrays, setting: int) -> str:
         remedy = "Check that the weighted sum of the objectives is convex and has a minimum."

@@ -11,7 +11,7 @@ _FAR = 1e30
 
 
 def answer(
-    problem: LocalProblem, x: Array, multipliers: Array, metric: Array, question: str, asked: Arrays
+    problem: LocalProblem, multipliers: Array, metric: Array, question: str, asked: Arrays
 ) -> Arrays:
     """`metric` (S, m) is the diagonal of that of the last proximal step, in the objective's units."""
     if question == "cuts":

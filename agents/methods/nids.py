@@ -84,7 +84,7 @@ class Nids:
 
     def probe(self, state: Arrays, priorities: Array, question: str, arrays: Arrays) -> Arrays:
         metric = np.full(state["x"].shape, 1 / self._step)
-        return answer(self._problem, state["x"], state["multipliers"], metric, question, arrays)
+        return answer(self._problem, state["multipliers"], metric, question, arrays)
 
     def explain(self, state: Arrays, setting: int) -> str:
         # The gradient that failed was taken at the point after this one, near the last message.

@@ -7,20 +7,26 @@ M stiffens along r and softens along s:
     M ← M + rate · M (Σ r rᵀ − Σ s sᵀ) M / (Σ rᵀMr + Σ sᵀMs)
 
 A rate below 1 keeps M positive definite. Each coordinate is also balanced on its own, which finds
-the variables' scales sooner, and is all that is done for a large problem. The rate falls as
-1/√round, so the method tends to ADMM with a fixed penalty.
+the variables' scales sooner, and is all that is done for a large problem.
+
+Balancing is blind to a wave that runs to and fro through agents who are indifferent to it, for r and
+s are then equal at any penalty. Only curvature absorbs such a wave, and best where the penalty
+matches it. So an agent also raises its penalty, by a bounded factor, wherever its own objective is
+stiffer. All rates fall as 1/√round, so the method tends to ADMM with a fixed penalty.
 """
 
 import math
 
 import numpy as np
 
-from paretomesh.agents.matrices import diagonal, dot
+from paretomesh.agents.matrices import dense, diagonal, dot, spectrum
 from paretomesh.transport.codec import Array
 
 MOST_COUPLED_VARIABLES = 64  # above this, the penalty is diagonal
 _MATRIX_RATE = 0.6
 _COORDINATE_RATE = 0.3
+_MATCHING_RATE = 0.5
+_MOST_MISMATCH = 4.0
 _ROUNDING = 1e-28  # residuals this small beside x, both squared, teach nothing
 _LEAST_EIGENVALUE = 1e-14  # relative to the diagonal, and added each round
 _RANGE = 1e100
@@ -34,7 +40,7 @@ def penalty_numbers(variables: int) -> int:
 
 def pace(round: int, agents: int) -> float:
     """The newest round's share in the smoothed residuals. A larger team swings more slowly."""
-    return 1 / math.sqrt(3 * max(agents, 2) + round / 11)
+    return 1 / math.sqrt(2 * agents + 4 + round / 11)
 
 
 def rebalanced(penalty: Array, gaps: Array, moves: Array, x: Array, share: float) -> Array:
@@ -63,6 +69,24 @@ def rebalanced(penalty: Array, gaps: Array, moves: Array, x: Array, share: float
         leaving = ((after > own) & (own > _RANGE)) | ((after < own) & (own < 1 / _RANGE))
         learned[leaving.any(axis=1)] = penalty[leaving.any(axis=1)]
     return learned
+
+
+def matched(penalty: Array, curvature: Array, share: float) -> Array:
+    """`penalty`, raised a little in each direction in which `curvature` exceeds it."""
+    if penalty.ndim == 2:
+        excess = np.nan_to_num(diagonal(curvature) / penalty - 1)
+        return penalty * (1 + _MATCHING_RATE * share * np.clip(excess, 0.0, _MOST_MISMATCH))
+    scale, values, vectors = spectrum(penalty)
+    roots = np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))[:, None, :]
+    factor, inverse = vectors * scale[:, :, None] * roots, vectors / scale[:, :, None] / roots
+    relative = np.nan_to_num(inverse.transpose(0, 2, 1) @ dense(curvature) @ inverse, posinf=0.0)
+    ratios, directions = np.linalg.eigh(np.clip(relative, -_RANGE, _RANGE))
+    # Beside a far larger ratio, a small one is only rounding.
+    excess = np.clip(ratios - 1 - 1e-14 * ratios[:, -1:], 0.0, _MOST_MISMATCH)
+    columns = factor @ directions * np.sqrt(_MATCHING_RATE * share * excess)[:, None, :]
+    known = diagonal(penalty).all(axis=1)[:, None, None]
+    raised: Array = penalty + known * (columns @ columns.transpose(0, 2, 1))
+    return raised
 
 
 def first_penalty(curvature: Array, gradient: Array, reach: Array) -> Array:

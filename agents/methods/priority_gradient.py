@@ -91,7 +91,7 @@ class PriorityGradient:
         x = state["x"]
         multipliers = self._problem.with_subgradients(x, state["multipliers"])
         metric = np.full(x.shape, 1 / self._step)
-        return answer(self._problem, x, multipliers, metric, question, arrays)
+        return answer(self._problem, multipliers, metric, question, arrays)
 
     def explain(self, state: Arrays, setting: int) -> str:
         x = state["x"][setting]
