@@ -23,9 +23,9 @@ PORT = 1883  # the namespace is this program's own, so it is free
 UDP = "udp_transport:UdpTransport"
 TRANSPORTS = ("memory", "zeromq", "zenoh", "mqtt", "ros2", UDP)
 CASES = (
-    ("paper-1", "coroutines", 2000),
-    ("paper-1", "processes", 2000),
-    ("paper-2", "processes", 200),
+    ("paper-1", "coroutines", 1000),
+    ("paper-1", "processes", 1000),
+    ("paper-2", "processes", 100),
 )
 
 

@@ -12,7 +12,11 @@ from needs import need
 def run_isolated(python, transport, tmp_path):
     files = ["tests/transport/test_carriers.py", f"tests/transport/isolated/{transport}_cases.py"]
     command = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "t"]
-    settings = {"PARETOMESH_TEST_ISOLATED": transport, "ROS_HOME": str(tmp_path / "ros")}
+    settings = {
+        "PARETOMESH_TEST_ISOLATED": transport,
+        "ROS_HOME": str(tmp_path / "ros"),
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",  # for the tests' own nodes
+    }
     done = subprocess.run(
         in_namespace(*command, *files),
         cwd=ROOT,

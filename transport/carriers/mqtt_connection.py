@@ -154,15 +154,20 @@ class Connection:
 
     def _read(self) -> None:
         client = self._client
+        if self._descriptor is None:
+            return
         for _ in range(_PACKETS_PER_TURN):
             count = len(self._arrived)
             if client.loop_read() != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 _hang_up(client)
             if len(self._arrived) == count:
                 break
-        stream = client.socket()
+        stream = client.socket() if self._descriptor is not None else None
         if isinstance(stream, ssl.SSLSocket) and stream.pending():
             self._loop.call_soon(self._read)  # decrypted already, so the descriptor stays quiet
+        if isinstance(stream, socket.socket) and hasattr(socket, "TCP_QUICKACK"):
+            # A broker without TCP_NODELAY holds its next message until this one is acknowledged.
+            stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         self._await_room()
         arrived, self._arrived = self._arrived, []
         for frame in arrived:

@@ -86,6 +86,11 @@ async def test_another_domain_is_not_heard():
         rig.timeout_s = PATIENT_S
 
 
+def test_network_discovery_is_left_to_the_ros_settings(tmp_path):
+    network = {"transport": "ros2", "ros2": {"discovery": "network"}}
+    assert cli("run", Quadratics(agents=2).write(tmp_path, network), cwd=tmp_path).returncode == 0
+
+
 def test_a_bad_ros_setting_is_explained(tmp_path):
     environment = os.environ | {"ROS_DOMAIN_ID": "many"}
     done = cli("run", "paper-1", "--transport", "ros2", cwd=tmp_path, env=environment)
