@@ -10,6 +10,7 @@ import numpy as np
 
 from paretomesh.agents import protocol as say
 from paretomesh.orchestrator.changes import Changes
+from paretomesh.orchestrator.judge.stragglers import stragglers
 from paretomesh.orchestrator.keeper import Keeper
 from paretomesh.orchestrator.progress import Batch, Progress, Setting, batch_size
 from paretomesh.orchestrator.record import Point, RunRecord, overall
@@ -183,6 +184,9 @@ class Conductor:
 
     def _judge(self, batch: Batch, survey: Survey, at_limit: bool) -> Script[list[Verdict | None]]:
         verdicts = yield from ask_judge(self.plan, batch, survey, at_limit)
+        if self.plan.front:
+            slow = stragglers(self.progress, batch)
+            verdicts = [verdict or late for verdict, late in zip(verdicts, slow, strict=True)]
         if batch.round >= batch.next_sample:
             batch.add_samples(survey)
             worst = float(survey.disagreement.max())
