@@ -189,10 +189,7 @@ class OrchestratorMachine:
     def _take_reply(self, agent: int, reply: say.Reply) -> None:
         if not isinstance(self._step, Ask) or self._replies.get(agent, reply) is not None:
             raise Rejected("it answers no question")
-        shapes = {name: values.shape for name, values in reply.arrays.items()}
-        if shapes != self._step.shapes or not all(
-            np.isfinite(reply.arrays[name]).all() for name in _ALWAYS_FINITE if name in shapes
-        ):
+        if not _is_well_formed(reply, self._step):
             raise Rejected("it holds non-finite or misshapen arrays")
         self._replies[agent] = reply
         self._unanswered -= 1
@@ -291,3 +288,16 @@ class OrchestratorMachine:
         if not self.is_finished:
             self.is_finished = True
             self.on_finished()
+
+
+def _is_well_formed(reply: say.Reply, asked: Ask) -> bool:
+    arrays = reply.arrays
+    if {name: values.shape for name, values in arrays.items()} != asked.shapes:
+        return False
+    if isinstance(asked.command, say.Report):
+        settings = len(arrays["x"])
+        if any(figure.shape[:1] != (settings,) for figure in reply.figures.values()):
+            return False
+        if not all(0 <= setting < settings for setting in reply.notes):
+            return False
+    return all(np.isfinite(arrays[name]).all() for name in _ALWAYS_FINITE if name in arrays)

@@ -70,7 +70,8 @@ def resumed_deployment(
     except InputError as error:
         raise InputError(
             f"{run.path} is the run of a deployment, and needs its orchestrator's folder. {error} "
-            "If that has moved, run: paretomesh orchestrator FOLDER --out "
+            "Under Compose, run `docker compose up`. "
+            "If the folder has moved, run: paretomesh orchestrator FOLDER --out "
             + shlex.quote(str(run.path))
         ) from None
     check_transport(folder)

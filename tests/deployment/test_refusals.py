@@ -103,9 +103,14 @@ def misbehave(agent):
             post((sender, receiver, 0, 0, 0, 0, 0, pack(say.Call(0, 1, 0))))
         elif middle[3] == say.CONTROL:
             post((0, receiver, *middle, pack(say.Failed("a1 says so"))))
-            wrong = {name: a * np.nan for name, a in say.read_answer(body).arrays.items()}
-            if "x" in wrong:
-                post((sender, receiver, *middle, pack(say.Reply(arrays=wrong))))
+            arrays = say.read_answer(body).arrays
+            for spoilt in (
+                say.Reply(arrays={name: values * np.nan for name, values in arrays.items()}),
+                say.Reply(arrays=arrays, figures={"gradient_bound": np.empty(0)}),
+                say.Reply(arrays=arrays, notes={7: (1, "no such setting")}),
+            ):
+                if "x" in arrays:
+                    post((sender, receiver, *middle, pack(spoilt)))
         post(frame)
 
     link._post = post_more

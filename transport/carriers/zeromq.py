@@ -18,7 +18,8 @@ from paretomesh.transport.errors import InputError, TransportError
 if TYPE_CHECKING:
     from paretomesh.transport.carriers.curve import CurveGuard
 
-_QUEUE_PACKETS = 64
+_INBOX_PACKETS = 64
+_OUTBOX_PACKETS = 2048
 _LINGER_MS = 100
 _RECONNECT_MS = 20
 _PACKETS_PER_TURN = 64  # then timers and Ctrl-C get their turn
@@ -53,6 +54,7 @@ class ZeroMQTransport(Transport):
         self._context.setsockopt(zmq.LINGER, 0)
         self._outboxes: dict[str, zmq.Socket[bytes]] = {}
         self._guard: CurveGuard | None = None
+        self._is_closed = False
         try:
             self._listen()
             for peer in (endpoint.name, *endpoint.peers):
@@ -76,6 +78,7 @@ class ZeroMQTransport(Transport):
         self._release()
 
     def _release(self) -> None:
+        self._is_closed = True
         if self._guard:
             self._guard.stop()
         self._context.destroy()
@@ -83,7 +86,7 @@ class ZeroMQTransport(Transport):
     def _listen(self) -> None:
         endpoint = self._endpoint
         self._inbox = inbox = self._context.socket(zmq.PULL)
-        inbox.set(zmq.RCVHWM, _QUEUE_PACKETS)
+        inbox.set(zmq.RCVHWM, _INBOX_PACKETS)
         # Past this libzmq cuts the connection without a word. Up to it, the sender can be named.
         inbox.set(zmq.MAXMSGSIZE, 4 * self.max_frame_bytes)
         inbox.bind(_SELF)
@@ -99,7 +102,8 @@ class ZeroMQTransport(Transport):
         if peer in self._outboxes:
             self._outboxes[peer].close()
         self._outboxes[peer] = outbox = self._context.socket(zmq.PUSH)
-        outbox.set(zmq.SNDHWM, _QUEUE_PACKETS)
+        # Many agents may share a socket. Their links' windows bound what it holds.
+        outbox.set(zmq.SNDHWM, 0 if peer == self._endpoint.name else _OUTBOX_PACKETS)
         outbox.set(zmq.RECONNECT_IVL, _RECONNECT_MS)
         outbox.set(zmq.RECONNECT_IVL_MAX, 25 * _RECONNECT_MS)
         if peer == self._endpoint.name:
@@ -113,7 +117,7 @@ class ZeroMQTransport(Transport):
         """The descriptor is edge-triggered: it fires again only after the socket was seen empty."""
         inbox, endpoint = self._inbox, self._endpoint
         for _ in range(_PACKETS_PER_TURN):
-            if inbox.closed or not inbox.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+            if self._is_closed or not inbox.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
                 return
             if self._guard:
                 frame = inbox.recv(_NOBLOCK, copy=False)
