@@ -54,6 +54,9 @@ class Optimizer:
         self._problem: LocalProblem | None = None
         self._method: Method
         self._priority_step = np.array(spec.algorithm.priority_step)  # quicker than a float
+        self._row = b""  # the priorities, as they are sent
+        self._rows_shape: tuple[int, ...]
+        self._rows_strides: tuple[int, ...]
         self._settled_on: list[bytes] = []  # the neighbours' rows, while they leave ours as it is
 
     def step(self, messages: list[bytes]) -> bool:

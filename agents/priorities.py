@@ -21,7 +21,7 @@ def sum_over_neighbours(terms: Array) -> Array:
 
 def agree(own: Array, neighbours: Array, priority_step: float | Array) -> Array:
     """Rule (3): wⁱ + c Σⱼ (wʲ − wⁱ), for rows (settings, n) and (neighbours, settings, n)."""
-    pull = sum_over_neighbours(np.subtract(neighbours, own, order="C"))
+    pull = sum_over_neighbours(neighbours - own[None])
     pull *= priority_step
     return own + pull
 

@@ -1,15 +1,22 @@
 """Spreading agents over workers evenly, with few edges between workers."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import networkx as nx
 
+_MOST_EDGES = 50_000  # beyond this, looking for a good cut would take longer than it saves
+
 
 def partition(agents: int, edges: Sequence[tuple[int, int]], workers: int) -> list[tuple[int, ...]]:
+    workers = min(workers, agents)
+    if workers == agents or len(edges) > _MOST_EDGES:
+        ends = [agents * worker // workers for worker in range(workers + 1)]
+        return [tuple(range(first, end)) for first, end in pairwise(ends)]
     graph: nx.Graph[int] = nx.Graph()
     graph.add_nodes_from(range(agents))
     graph.add_edges_from(edges)
-    return sorted(_split(graph, min(workers, agents)))
+    return sorted(_split(graph, workers))
 
 
 def _split(graph: "nx.Graph[int]", parts: int) -> list[tuple[int, ...]]:

@@ -93,7 +93,10 @@ def _as_array(kind: type, value: Any) -> Array:
         return value
     if kind is not np.ndarray or not isinstance(value, list):
         raise TypeError("expected an array of numbers")
-    return np.asarray(value, dtype=np.float64)
+    array = np.asarray(value, dtype=np.float64)
+    if array.ndim > _MAX_DIMENSIONS:
+        raise ValueError("not an array")
+    return array
 
 
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=_write_array)

@@ -45,6 +45,7 @@ class Station:
         self._receivers: dict[int, Callable[[Frame], None]] = {}
         self._nearby: dict[int, Link] = {}
         self._outbox: list[Frame] = []
+        self._is_shared = len(config.members) > 1
         self._is_open = False
         self._flush_due = False
         self._loop = asyncio.get_running_loop()
@@ -182,7 +183,11 @@ class Station:
                 self._complain(sender or self._station_of.get(frame[0]), reason)
             except Exception as error:
                 self.crash(error)
-        if not was_due:
+        if was_due:
+            return
+        if self._is_shared and not self._outbox:
+            self._loop.call_soon(self.flush)  # just behind the agents that this packet woke
+        else:
             self.flush()
 
     def _complain(self, sender: str | None, reason: Rejected) -> None:

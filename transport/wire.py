@@ -5,7 +5,7 @@ A frame whose body is nil has the same body as the frame before it.
 
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import TypeAlias, cast
+from typing import TypeAlias
 
 import msgpack
 import msgspec
@@ -79,7 +79,7 @@ class Wire:
             raise Rejected("it is from another run or deployment")
         if None in map(_body_of, frames):
             _fill_in_bodies(frames)
-        return cast("list[Frame]", frames)
+        return frames  # type: ignore[return-value]  # every body is filled in
 
 
 def _fill_in_bodies(frames: list[_SentFrame]) -> None:

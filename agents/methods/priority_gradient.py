@@ -57,7 +57,7 @@ class PriorityGradient:
         step = self._step / (round + 1) ** self._decay if self._decay else self._constant_step
         if priorities is not self._weights_of:
             self._weigh(priorities)
-        pulls = np.subtract(inbox, x, order="C")
+        pulls = inbox - x[None]
         pulls *= self._weights
         move = sum_over_neighbours(pulls)
         move -= step * gradient

@@ -9,6 +9,7 @@ from teams import Quadratics, Running, bits
 import paretomesh
 from paretomesh.agents import optimizer
 from paretomesh.orchestrator import progress
+from paretomesh.orchestrator.partition import partition
 
 MODES = [{}, {"transport": "memory"}, {"mode": "processes"}, {"workers": 2}]
 
@@ -54,6 +55,18 @@ def test_sockets_do_not_grow_with_edges(tmp_path):
 
     few, many = sockets(nx.cycle_graph(6)), sockets(nx.complete_graph(40))
     assert len(few) == 3 and few == many
+
+
+def test_a_dense_team_is_shared_out_evenly():
+    groups = partition(400, list(nx.complete_graph(400).edges), 7)
+    assert [agent for group in groups for agent in group] == list(range(400))
+    assert len(groups) == 7 and {len(group) for group in groups} == {57, 58}
+
+
+@pytest.mark.parametrize("transport", ["zeromq", "memory"])
+def test_an_agent_without_neighbours_descends_alone(transport):
+    alone = paretomesh.Scenario([paretomesh.Agent("a", "(x1 - 1)^2")], 1, step=0.25, rounds=3)
+    assert paretomesh.run(alone, transport=transport).points[0].x == [0.875]
 
 
 @pytest.mark.parametrize("graph", [nx.path_graph(2), nx.path_graph(5), nx.star_graph(7)])
