@@ -24,6 +24,7 @@ KIND_LABELS: dict[Kind, str] = {
     "unconverged": "not converged",
 }
 _MOST_AXES = 20
+_ROUNDING = 2e-16
 
 
 @dataclass(frozen=True)
@@ -100,13 +101,20 @@ def gap_history(record: RunRecord, point: Point) -> History:
         )
         with np.errstate(invalid="ignore", over="ignore"):
             gaps = trace[:, 1:3] - next(iter(trace[np.isfinite(trace[:, 1]), 1][::-1]), np.nan)
-    lines = {"last iterate": np.abs(gaps[:, 0]), "running average": np.abs(gaps[:, 1])}
+    gaps = np.abs(gaps)
+    if point.reference:  # so that a line which reaches the optimum does not vanish instead
+        gaps = np.maximum(gaps, _ROUNDING * abs(point.reference.weighted_objective))
+    lines = {"last iterate": gaps[:, 0], "running average": gaps[:, 1]}
     return History(title, label, note, _logarithmic(trace[:, 0], lines), True, _changes(record))
 
 
 def disagreement_history(record: RunRecord, point: Point) -> History:
     trace = trace_of(point)
-    lines = {"decisions": trace[:, 3], "priorities (relative)": trace[:, 4]}
+    # Agents that start alike differ from their mean by rounding, which is not worth a line.
+    alike = (trace[:, 0] == 0) & (trace[:, 3] <= 100 * _ROUNDING * np.abs(point.start_mean).max())
+    lines = {"decisions": np.where(alike, 0.0, trace[:, 3])}
+    if not _priorities_were_shared(point):
+        lines["priorities (relative)"] = trace[:, 4]
     series = _logarithmic(trace[:, 0], lines)
     note = "The largest distance of any agent from the team's mean. Zero is not drawn."
     return History("Disagreement", "distance", note, series, True, _changes(record))
@@ -123,6 +131,8 @@ def priorities_history(record: RunRecord, point: Point) -> History:
         if np.isfinite(rows[:, :, column]).any()
     ]
     note = "Each line is the priority that one agent gives to another, or to itself."
+    if _priorities_were_shared(point):
+        note += " All agents had the same priorities from the start."
     if len(series) < len(names):
         note += f" Shown: what the first {rows.shape[1]} agents give to the first {len(series)}."
     return History("Priorities", "priority", note, series, False, _changes(record))
@@ -146,6 +156,11 @@ def _logarithmic(rounds: Array, lines: dict[str, Array]) -> list[Series]:
         for label, values in lines.items()
     ]
     return [one for one in series if np.isfinite(one.values).any()]
+
+
+def _priorities_were_shared(point: Point) -> bool:
+    trace = trace_of(point)
+    return bool(len(trace) and trace[0, 0] == 0 and (trace[:, 4] < 1e-12).all())
 
 
 def _changes(record: RunRecord) -> list[int]:

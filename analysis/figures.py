@@ -166,14 +166,10 @@ def _draw_curve(axes: "Axes", chart: FrontChart) -> None:
         marks = [(along[knee] + 2 * end) / 3 for end in along[on_front[[0, -1]]]]
         rows = [on_front[np.abs(along[on_front] - mark).argmin()] for mark in marks]
         for row in {knee, *(row for row in rows if abs(along[row] - along[knee]) > 0.25)}:
-            text = "priorities " + " : ".join(_share(p) for p in chart.priorities[row])
+            text = "priorities " + " : ".join(number(p, 2) for p in chart.priorities[row])
             place = chart.values[row].tolist()
             axes.annotate(text, place, (7, 6), textcoords="offset points", size=8, color=_INK)
     _legend(axes)
-
-
-def _share(priority: float) -> str:
-    return number(priority, 2) if priority < 0.995 else f"{priority:.6f}".rstrip("0").rstrip(".")
 
 
 def _draw_surface(figure: "Figure", chart: FrontChart) -> None:

@@ -18,7 +18,7 @@ _VISIBLE = 1e-6  # of an objective's range
 
 @dataclass(frozen=True)
 class FrontMeasures:
-    """All but `dominated` are taken over the points that reached an answer; None without any."""
+    """All but `dominated` are taken over the points that reached an answer; None unless they differ."""
 
     objectives: list[str]  # the axes that the rest refers to
     dominated: list[bool]
@@ -46,15 +46,16 @@ def measure_front(record: RunRecord) -> FrontMeasures | None:
         return FrontMeasures(axes.names, dominated.tolist())
     values = axes.values[good]
     points = [record.points[index] for index in np.flatnonzero(good)]
+    if coincide(points):  # their ranges would be mere rounding
+        return FrontMeasures(axes.names, dominated.tolist())
     sides = (1 + _MARGIN) * extents(values)
     share, exact = _dominated_share((values - values.min(axis=0)) / sides)
     log_volume = math.log(share) + float(np.log(sides).sum()) if share else math.inf
-    has_shape = not coincide(points)
-    bound = _bound(record, axes, good) if has_shape else None
+    bound = _bound(record, axes, good)
     return FrontMeasures(
         objectives=axes.names,
         dominated=dominated.tolist(),
-        knee=_knee(axes.values, good) if has_shape else None,
+        knee=_knee(axes.values, good),
         hypervolume=math.exp(log_volume) if abs(log_volume) < 700 else None,
         hypervolume_share=share,
         hypervolume_exact=exact,
@@ -155,6 +156,8 @@ def _bound(record: RunRecord, axes: Axes, good: Mask) -> float | None:
     angles, levels = angles[order], levels[order]
 
     places = places[np.lexsort((places[:, 1], places[:, 0]))]
+    # Several settings may give one corner, and the chords between those are only rounding.
+    places = places[np.append(True, np.abs(np.diff(places, axis=0)).max(axis=1) > _VISIBLE)]
     steps = np.diff(places, axis=0)
     slopes = np.clip(np.arctan2(steps[:, 0], -steps[:, 1]), angles[0], angles[-1])
     upper = np.clip(np.searchsorted(angles, slopes), 1, len(angles) - 1)

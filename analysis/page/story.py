@@ -128,7 +128,7 @@ def _front_summary(record: RunRecord, measures: FrontMeasures) -> list[str]:
     values = axes.values[axes.trusted]
     if measures.knee is not None and len(axes.names) <= 3:
         ranges = [
-            f"{shortened(name, 40)} runs from {grouped(low, 4)} to {grouped(high, 4)}"
+            f"{shortened(name, 40)} runs {_span(low, high)}"
             for name, low, high in zip(axes.names, values.min(0), values.max(0), strict=True)
         ]
         lines.append(f"Lower is better: {_listed(ranges)}.")
@@ -150,6 +150,12 @@ def _front_summary(record: RunRecord, measures: FrontMeasures) -> list[str]:
     elif any(point.status == "completed" for point in answers):
         lines.append("No tolerance was set, so nothing checked that these points are optimal.")
     return lines
+
+
+def _span(low: float, high: float) -> str:
+    ends = [0.0 if abs(end) < 1e-4 * (high - low) else end for end in (low, high)]
+    digits = next((d for d in range(4, 12) if number(low, d) != number(high, d)), 4)
+    return f"from {grouped(ends[0], digits)} to {grouped(ends[1], digits)}"
 
 
 def _values(names: Sequence[str], x: Array) -> str:

@@ -64,6 +64,13 @@ def test_the_bound_is_reached_by_a_front_with_one_corner():
     assert measure_front(make_record(ends)).bound == pytest.approx(expected)
 
 
+def test_settings_that_share_a_corner_do_not_loosen_the_bound():
+    corners = [[0, 1], [0, 1], [0.2, 0.2], [0.2 + 1e-10, 0.2 + 1e-11], [1, 0], [1 + 1e-11, 1e-10]]
+    shares = [0.9, 0.8, 0.7, 0.3, 0.2, 0.1]
+    points = [make_point([w, 1 - w], f, f) for w, f in zip(shares, corners, strict=True)]
+    assert measure_front(make_record(points)).bound < 1e-8
+
+
 @settings(derandomize=True, deadline=None, max_examples=100)
 @given(seed=st.integers(0, 10**6), error=st.floats(0, 0.2))
 def test_with_a_reference_the_bound_also_covers_inexact_points(seed, error):
