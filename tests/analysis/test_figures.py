@@ -21,13 +21,18 @@ def result(tmp_path_factory):
     return paretomesh.sweep("paper-1", step=0.01, rounds=200, out=out)
 
 
-@pytest.mark.parametrize("format", SIGNATURES)
-def test_report_writes_every_figure(result, format):
-    done = cli("report", result.folder, "--figures", format, cwd=result.folder)
+@pytest.mark.parametrize("format", ["png", "pdf"])
+def test_a_figure_is_saved_in_each_format(result, format, tmp_path):
+    result.figure().savefig(path := tmp_path / f"front.{format}")
+    assert path.read_bytes().startswith(SIGNATURES[format])
+
+
+def test_report_writes_every_figure(result):
+    done = cli("report", result.folder, "--figures", "svg", cwd=result.folder)
     assert done.returncode == 0
     for name in ("front", "graph", "gap", "disagreement", "priorities"):
-        path = result.folder / f"{name}.{format}"
-        assert str(path) in done.stdout and path.read_bytes().startswith(SIGNATURES[format])
+        path = result.folder / f"{name}.svg"
+        assert str(path) in done.stdout and path.read_bytes().startswith(SIGNATURES["svg"])
 
 
 def test_the_front_is_drawn_where_the_points_are(result):
