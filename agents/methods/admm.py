@@ -19,6 +19,7 @@ from paretomesh.agents.matrices import add, diagonal, scaled
 from paretomesh.agents.methods import penalties
 from paretomesh.agents.methods.answers import answer, explain_failure
 from paretomesh.agents.methods.base import Place
+from paretomesh.agents.methods.penalties import Residuals
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.codec import Array, Arrays
 
@@ -96,7 +97,8 @@ class Admm:
         if not diagonal(own).all():
             mixed = self._completed(mixed, x, round)
             metric[waiting] = self._as_penalty(np.ones(x.shape))[waiting]
-        new["penalty"] = penalties.rebalanced(mixed, new["gaps"], new["moves"], x, share)
+        smoothed, latest = Residuals(new["gaps"], new["moves"]), Residuals(gaps, moves)
+        new["penalty"] = penalties.rebalanced(mixed, smoothed, latest, x, share)
         pull = np.add.reduce(new["forces"] + _times(edges, x[:, None] - new["centres"]), 1)
         pull[waiting] = 0.0
         inverse = 1 / self._weight(priorities)

@@ -6,8 +6,8 @@ M stiffens along r and softens along s:
 
     M ← M + rate · M (Σ r rᵀ − Σ s sᵀ) M / (Σ rᵀMr + Σ sᵀMs)
 
-A rate below 1 keeps M positive definite. Each coordinate is also balanced on its own, which finds
-the variables' scales sooner, and is all that is done for a large problem.
+A rate below 1 keeps M positive definite. M is also scaled as a whole by the same imbalance, which
+finds its size sooner. For a large problem M is diagonal, and each entry is only scaled.
 
 Balancing is blind to a wave that runs to and fro through agents who are indifferent to it, for r and
 s are then equal at any penalty. Only curvature absorbs such a wave, and best where the penalty
@@ -16,15 +16,16 @@ stiffer. All rates fall as 1/√round, so the method tends to ADMM with a fixed 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from paretomesh.agents.matrices import dense, diagonal, dot, spectrum
+from paretomesh.agents.matrices import dense, diagonal, dot, scaled, spectrum
 from paretomesh.transport.codec import Array
 
 MOST_COUPLED_VARIABLES = 64  # above this, the penalty is diagonal
-_MATRIX_RATE = 0.6
-_COORDINATE_RATE = 0.3
+_MATRIX_RATE = 0.8
+_SCALE_RATE = 0.3
 _MATCHING_RATE = 0.5
 _MOST_MISMATCH = 4.0
 _ROUNDING = 1e-28  # residuals this small beside x, both squared, teach nothing
@@ -43,31 +44,44 @@ def pace(round: int, agents: int) -> float:
     return 1 / math.sqrt(2 * agents + 4 + round / 11)
 
 
-def rebalanced(penalty: Array, gaps: Array, moves: Array, x: Array, share: float) -> Array:
-    """`penalty` is (S, m, m) or diagonal (S, m); `gaps` r and `moves` s are (S, edges, m)."""
-    own = diagonal(penalty)
-    apart, moving = own * np.add.reduce(gaps * gaps, 1), own * np.add.reduce(moves * moves, 1)
-    if penalty.ndim == 3:
+class Residuals(NamedTuple):
+    """Of each edge, (S, edges, m)."""
+
+    gaps: Array  # r
+    moves: Array  # s
+
+
+def rebalanced(
+    penalty: Array, smoothed: Residuals, latest: Residuals, x: Array, share: float
+) -> Array:
+    """`penalty` is (S, m, m), or (S, m) if it is diagonal."""
+    own, gaps, moves = diagonal(penalty), *smoothed
+    if penalty.ndim == 2:  # each variable is a problem of its own
+        apart, moving, *now = (own * np.add.reduce(r * r, 1) for r in (*smoothed, *latest))
+        size = own * x * x
+    else:
         pulls, pushes = gaps @ penalty, moves @ penalty
-        total = np.add.reduce(pulls * gaps + pushes * moves, (1, 2))
-    else:
-        total = np.add.reduce(apart + moving, 1)
-    telling = total > _ROUNDING * dot(own * x, x) + 1e-290
-    total = np.where(telling, total, np.inf)[:, None]
-    imbalance = (apart - moving) / (apart + moving + 1e-8 * total)
-    factors = np.exp(_COORDINATE_RATE * share * imbalance)
-    if penalty.ndim == 2:
-        learned: Array = penalty * factors
-    else:
+        apart, moving = (np.add.reduce(e, (1, 2)) for e in (pulls * gaps, pushes * moves))
+        now = [np.add.reduce((r @ penalty) * r, (1, 2)) for r in latest]
+        size = dot(own * x, x)
+    total, fresh = apart + moving + 1e-290, now[0] + now[1]
+    # Residuals that have since died away must not go on pushing the penalty.
+    rate = share * np.minimum(fresh / total, 1.0) / total
+    # A team at rest to within rounding may be held there by the penalty itself, so that softens.
+    is_still = fresh <= _ROUNDING * size
+    rate[is_still] = 0.0
+    factors = np.exp(_SCALE_RATE * np.where(is_still, -share, rate * (apart - moving)))
+    learned = penalty * factors if penalty.ndim == 2 else scaled(penalty, factors)
+    if penalty.ndim == 3:
         turn = pulls.transpose(0, 2, 1) @ pulls - pushes.transpose(0, 2, 1) @ pushes
-        learned = penalty + turn * (_MATRIX_RATE * share / total)[:, :, None]
-        learned *= np.sqrt(factors[:, :, None] * factors[:, None, :])
+        learned += scaled(turn, _MATRIX_RATE * rate * factors)
         learned += _LEAST_EIGENVALUE * own[:, :, None] * np.eye(x.shape[1])
     if not (own.max() < _RANGE and own.min() > 1 / _RANGE):
         # Only a problem with no solution gets here. It must not overflow before it is found out.
         after = diagonal(learned)
         leaving = ((after > own) & (own > _RANGE)) | ((after < own) & (own < 1 / _RANGE))
-        learned[leaving.any(axis=1)] = penalty[leaving.any(axis=1)]
+        stuck = leaving if penalty.ndim == 2 else leaving.any(axis=1)
+        learned[stuck] = penalty[stuck]
     return learned
 
 
@@ -92,6 +106,10 @@ def matched(penalty: Array, curvature: Array, share: float) -> Array:
 def first_penalty(curvature: Array, gradient: Array, reach: Array) -> Array:
     """A diagonal from the objective at the start; 0 for a variable that it says nothing of."""
     bends = np.nan_to_num(diagonal(curvature), posinf=0.0, neginf=0.0)
+    if curvature.ndim == 3 and bends.shape[1] <= MOST_COUPLED_VARIABLES:
+        # As soft as its softest direction: a penalty stiffens in many at once, but softens in few.
+        values = spectrum(curvature)[1]
+        bends = bends * np.where(values > 1e-9, values, 1.0).min(axis=1, keepdims=True, initial=1.0)
     slopes = np.abs(np.nan_to_num(gradient, posinf=0.0, neginf=0.0))
     # A guess from a slope errs on the soft side, because neighbours' penalties are averaged. One
     # from a curvature near zero, as in the tail of an exponential, would let x fly off.

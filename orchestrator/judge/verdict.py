@@ -15,10 +15,10 @@ _FIRST_DOUBT_ROUND = 8
 _STANDSTILL_ROUNDS = 2_000
 _NAMES_SHOWN = 8
 _NOT_STATIONARY = (
-    "The point is not stationary, so it may not be the optimum. The usual causes are a step too "
-    "small to get anywhere; a minimum that is approached but never reached, as in a logistic "
-    "regression on separable data without l2; a kink inside a Python function, which a formula or "
-    "CVXPY would handle exactly; and a sum that is not convex."
+    "The point is not stationary to that tolerance, so it may not be the optimum. The usual causes "
+    "are a tolerance finer than rounding allows; a step too small to get anywhere; a minimum that "
+    "is never reached, as in a logistic regression on separable data without l2; a kink inside a "
+    "Python function, which a formula or CVXPY would handle exactly; and a sum that is not convex."
 )
 
 
@@ -34,6 +34,7 @@ def judge(
     if tolerance is not None:
         for setting in np.flatnonzero((yield from converged(survey, memory, tolerance, last))):
             verdicts[int(setting)] = Verdict("converged")
+    if tolerance is not None and plan.algorithm.method == "admm":  # its limit is a generous one
         for setting in np.flatnonzero(_standing_still(survey, memory, tolerance)):
             verdicts.setdefault(int(setting), _given_up(survey, tolerance))
     if last:
@@ -82,9 +83,8 @@ def _standing_still(survey: Survey, memory: Arrays, tolerance: float) -> Array:
 def _given_up(survey: Survey, tolerance: float) -> Verdict:
     return Verdict(
         "round-limit",
-        f"The team stopped making progress, short of the tolerance of {tolerance:g}, and gave up "
-        f"after {survey.round:,} rounds. Rounding, or the bias of a constant step, may not allow so "
-        f"fine a tolerance. Otherwise: {_NOT_STATIONARY}",
+        f"The team stopped making progress short of the tolerance of {tolerance:g}, and gave up "
+        f"after {survey.round:,} rounds. {_NOT_STATIONARY}",
     )
 
 

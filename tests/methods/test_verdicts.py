@@ -61,13 +61,14 @@ def test_agreeing_on_x_is_not_enough_while_the_priorities_differ():
 
 
 def test_a_saddle_is_not_convergence():
-    result = run(["x^2 - y^2", "x^2"], method="admm", rounds=100)
+    result = run(["x^2 - y^2", "x^2"], method="admm")
+    assert result.rounds < 3000, "a team that stands still should give up early"
     assert result.status == "round-limit" and "not convex" in result.message
 
 
 def test_a_minimum_that_is_never_reached_is_not_convergence():
-    result = run(["exp(-x) + y^2", "y^2"], method="admm")
-    assert result.status == "round-limit" and result.rounds < 20_000
+    result = run(["exp(-x) + y^2", "y^2"], method="admm", rounds=1000)
+    assert result.status == "round-limit" and result.x[0] > 30
 
 
 @pytest.mark.parametrize("method", ["nids", "priority-gradient"])
