@@ -66,7 +66,7 @@ class Compose:
             print(self("logs", "--no-color"))
         images = {state["Config"]["Image"] for state in self.containers().values()}
         self("down", "--volumes", "--timeout", "0")
-        for image in images - {BASE, "paretomesh:local"}:
+        for image in images - {BASE}:
             if image.startswith("paretomesh-"):
                 docker("rmi", "--no-prune", image)  # its layers serve the next deployment
 

@@ -44,6 +44,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not isinstance(error, BrokenPipeError):
             print(f"error: {error}", file=sys.stderr)
         return FAILED
+    except Exception as error:
+        if os.environ.get("PARETOMESH_DEBUG"):
+            raise
+        remedy = "Set PARETOMESH_DEBUG=1 for the traceback."
+        print(f"error: paretomesh itself failed: {error!r}. {remedy}", file=sys.stderr)
+        return FAILED
     return code
 
 

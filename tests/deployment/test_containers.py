@@ -25,11 +25,18 @@ def assert_same_points(found, expected):
             np.testing.assert_allclose(point[key], twin[key], rtol=1e-12, atol=1e-12)
 
 
-def test_the_top_level_file_runs_from_a_fresh_checkout(tmp_path):
+@pytest.fixture(scope="module")
+def checkout(tmp_path_factory):
+    """A copy of the project, whose image paretomesh:local is built."""
     litter = shutil.ignore_patterns(".git", ".venv*", "runs", "build", ".env", "*cache*")
-    checkout = shutil.copytree(PROJECT, tmp_path / "checkout", ignore=litter)
+    folder = shutil.copytree(PROJECT, tmp_path_factory.mktemp("clone") / "project", ignore=litter)
+    Compose(folder)("build")
+    return folder
+
+
+def test_the_top_level_file_runs_from_a_fresh_checkout(checkout):
     with Compose(checkout) as compose:
-        compose("up", "--build")
+        compose("up")
         assert set(compose.exit_codes().values()) == {0}
         members = compose.containers()
         del members["setup"]
@@ -95,10 +102,15 @@ def test_a_kill_a_ten_second_cut_and_a_stop_change_nothing(tmp_path, capsys):
         assert_same_points(compose.bits(), clean)
 
 
+@pytest.mark.usefixtures("checkout")
 @pytest.mark.parametrize("transport", ["mqtt", "zenoh"])
 def test_other_transports_and_a_poor_ending_leave_no_container_running(tmp_path, transport):
     path = Quadratics(agents=2).write(tmp_path, PATIENT, tolerance=1e-12)
     with Compose(deploy(path, tmp_path / "team", transport=transport)) as compose:
+        assert f".whl[{transport}]" in (compose.folder / "image/requirements.txt").read_text()
+        if "PARETOMESH_BASE" not in os.environ:  # the offline base has the extras: save a build
+            image = (compose.folder / ".env").read_text().partition("=")[2].strip()
+            docker("tag", "paretomesh:local", image)
         compose("up")
         codes = compose.exit_codes()
         assert set(codes.values()) == {0} and ("broker" in codes) == (transport == "mqtt")

@@ -217,3 +217,13 @@ def test_each_says_whom_it_waits_for_and_gives_up(tmp_path, scenario):
     assert "Gave up after 1.5 s" in agent.stderr
     assert "Waiting for agents 'a0', 'a1', 'a2', for up to 1.5 s" in orchestrator.stderr
     assert json.loads(orchestrator.stdout)["status"] == "failed"
+
+
+def test_a_fault_of_the_program_itself_is_one_line(tmp_path, scenario, capsys, monkeypatch):
+    monkeypatch.setattr("paretomesh.cli.agent.read_agent_folder", lambda *_: 1 / 0)
+    monkeypatch.delenv("PARETOMESH_DEBUG", raising=False)
+    code, said = command(capsys, "agent", tmp_path / "team/agents/a0")
+    assert code == 4 and said.count("\n") == 1 and "itself failed: ZeroDivisionError" in said
+    monkeypatch.setenv("PARETOMESH_DEBUG", "1")
+    with pytest.raises(ZeroDivisionError):
+        command(capsys, "agent", tmp_path / "team/agents/a0")
