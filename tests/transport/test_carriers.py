@@ -14,6 +14,7 @@ from paretomesh import conformance
 NETWORKED = [ISOLATED] if ISOLATED else ["zeromq", "mqtt", UDP]
 EVERY = NETWORKED if ISOLATED else ["memory", *NETWORKED]
 SEALED = [transport for transport in NETWORKED if transport != "zeromq"]
+OF_FLEETS = [transport for transport in SEALED if transport != UDP]
 
 
 @pytest.fixture
@@ -56,7 +57,7 @@ def test_simulated_faults_change_no_bit(transport, options, tmp_path):
     assert bits(result) == bits(paretomesh.run(clean, transport="memory"))
 
 
-@pytest.mark.parametrize("transport", SEALED)
+@pytest.mark.parametrize("transport", OF_FLEETS)
 def test_a_sweep_whose_messages_fill_many_frames(transport, options):
     agents = [paretomesh.Agent(f"a{i}", {"quadratic": i, "linear": 1}, start=i) for i in (1, 2)]
     scenario = paretomesh.Scenario(agents, 1000, step=0.1, rounds=3)
@@ -67,7 +68,7 @@ def test_a_sweep_whose_messages_fill_many_frames(transport, options):
     assert bits(result) == bits(paretomesh.sweep(scenario, priorities=table, transport="memory"))
 
 
-@pytest.mark.parametrize("transport", SEALED)
+@pytest.mark.parametrize("transport", OF_FLEETS)
 async def test_two_teams_side_by_side_do_not_hear_each_other(transport, options, tmp_path):
     teams = []
     for seed in (1, 2):

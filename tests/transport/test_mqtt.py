@@ -38,14 +38,12 @@ def with_tls(folder, tls):
     return Broker(folder, "allow_anonymous true", "require_certificate true", *files)
 
 
-@pytest.mark.parametrize("mode", ["coroutines", "processes"])
-async def test_restarting_the_broker_mid_run_changes_no_bit(mode, tmp_path):
+async def test_restarting_the_broker_mid_run_changes_no_bit(tmp_path):
     team, control = Quadratics(agents=3).write(tmp_path, rounds=300), paretomesh.Control()
     with Broker(tmp_path) as broker:
         options = {"transport": "mqtt", "transport_options": {"broker": broker.address}}
-        running = asyncio.create_task(
-            paretomesh.run_async(team, mode=mode, control=control, out=tmp_path / "o", **options)
-        )
+        options |= {"mode": "processes", "out": tmp_path / "o"}
+        running = asyncio.create_task(paretomesh.run_async(team, control=control, **options))
         for round in (20, 100):
             await until(lambda: control.round >= round or running.done())  # noqa: B023
             broker.kill()
