@@ -7,9 +7,10 @@ from paretomesh.agents.formula.convexity import curves_downwards
 from paretomesh.agents.formula.parser import parse_constraint, parse_formula
 from paretomesh.agents.local_problem import LocalProblem
 from paretomesh.agents.objectives.base import Objective
+from paretomesh.agents.objectives.black_box_problem import BlackBoxProblem
 from paretomesh.agents.objectives.data import data_objective
 from paretomesh.agents.objectives.formula import formula_objective
-from paretomesh.agents.objectives.python import python_objective
+from paretomesh.agents.objectives.python import BlackBox, python_objective
 from paretomesh.agents.objectives.quadratic import QuadraticForm
 from paretomesh.agents.objectives.spec import (
     CvxpyFunction,
@@ -34,7 +35,9 @@ def build_problem(spec: AgentSpec) -> LocalProblem:
     match spec.objective:
         case CvxpyFunction() | InMemory(cvxpy=True) as objective:
             return _conic_problem(objective, region)
-    return CompositeProblem(build_objective(spec, region), region)
+    built = build_objective(spec, region)
+    kind = BlackBoxProblem if isinstance(built.smooth, BlackBox) else CompositeProblem
+    return kind(built, region)
 
 
 def build_constraints(spec: AgentSpec) -> Constraints:

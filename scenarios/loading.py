@@ -15,6 +15,7 @@ from paretomesh.scenarios.sweeps import SWEEP_KEYS
 from paretomesh.scenarios.text import read_text, read_toml
 from paretomesh.transport.errors import InputError
 
+FORMAT = 1
 _BUNDLED = Path(__file__).parent / "bundled"
 _GRAPH_KEYS = ("edges", "topology", "file")
 _SECTIONS = {
@@ -31,7 +32,7 @@ _SECTIONS = {
     ),
     "sweep": SWEEP_KEYS,
 }
-_TOP_KEYS = ("name", "seed", *_SECTIONS, "agents", "changes")
+_TOP_KEYS = ("format", "name", "seed", *_SECTIONS, "agents", "changes")
 _AGENT_KEYS = ("name", "objective", "priorities", "start", "step", "constraints")
 _SYNONYMS = {
     "rounds": "iterations max_iterations max_iter iters max_rounds",
@@ -89,7 +90,7 @@ def _locate(name: str) -> Path:
 
 def _keys(given: Any, known: Collection[str]) -> dict[str, Any]:
     """A table's keys, with a remedy for a key that has another name or belongs elsewhere."""
-    hints = dict.fromkeys(("name", "seed"), "It belongs at the top, before any [table].")
+    hints = dict.fromkeys(("format", "name", "seed"), "It belongs at the top, before any [table].")
     hints |= dict.fromkeys(_AGENT_KEYS[1:], "It belongs in an [[agents]] table.")
     for section, keys in _SECTIONS.items():
         hints |= {key: f"It belongs under [{section}]." for key in keys if key not in hints}
@@ -102,6 +103,12 @@ def _keys(given: Any, known: Collection[str]) -> dict[str, Any]:
 def _scenario(document: dict[str, Any], path: Path, notes: list[str]) -> Scenario:
     if not document:
         raise InputError("the file is empty. 'paretomesh init' writes a scenario to start from.")
+    with values.at("format"):  # first, since a later format may have other keys
+        if (written := values.whole(document.get("format", FORMAT), 1, 2**31)) > FORMAT:
+            raise InputError(
+                f"{written} is for a newer paretomesh, and this one reads {FORMAT}. "
+                "Upgrade with: pip install --upgrade paretomesh"
+            )
     _keys(document, _TOP_KEYS)
     sections = {}
     for section, keys in _SECTIONS.items():

@@ -1,6 +1,9 @@
 """Checks each agent's objective and constraints. Python code is located, and never run."""
 
-import os
+import ast
+import importlib.util
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,11 +24,11 @@ from paretomesh.agents.objectives.spec import (
     PythonFunction,
     Quadratic,
 )
-from paretomesh.scenarios import values
+from paretomesh.scenarios import limits, values
 from paretomesh.scenarios.datasets import Datasets
-from paretomesh.scenarios.text import missing_file
+from paretomesh.scenarios.text import read_bytes
 from paretomesh.transport.codec import Array
-from paretomesh.transport.errors import InputError
+from paretomesh.transport.errors import InputError, missing_extra
 
 _DATA_KEYS = ("target", "features", "intercept", "l1", "l2")
 # Each kind of objective, with the other keys of its table.
@@ -69,6 +72,7 @@ class Problem:
         self._folder = folder
         self._notes = notes
         self._doubts: dict[str, str | None] = {}  # by formula, since a large team repeats them
+        self._located: set[tuple[str, str]] = set()
 
     def constraints(self, given: Any, owner: str) -> tuple[str, ...]:
         given = [] if given is None else [given] if isinstance(given, str) else given
@@ -114,6 +118,9 @@ class Problem:
         table = values.table(given, keys, hints)
         if kind == "quadratic":
             return self._quadratic(table, agent)
+        if kind == "cvxpy" and not importlib.util.find_spec("cvxpy"):
+            # Only a warning, since the agent may be deployed to a machine that has it.
+            self._notes.append(str(missing_extra(f"The CVXPY objective of {agent}", "cvxpy")))
         if kind in ("python", "cvxpy"):
             return self._code(table[kind], table.get("gradient"), cvxpy=kind == "cvxpy")
         return self.datasets.objective(kind, table, agent)
@@ -155,9 +162,8 @@ class Problem:
             return PythonFunction(file, name)
         with values.at("gradient"):
             beside = isinstance(gradient, str) and gradient.isidentifier()
-            return PythonFunction(
-                file, name, *((file, gradient) if beside else self._locate(gradient))
-            )
+            slope = self._locate(f"{file}:{gradient}" if beside else gradient)
+        return PythonFunction(file, name, *slope)
 
     def _locate(self, reference: Any) -> tuple[str, str]:
         file, _, name = values.text(reference).rpartition(":")
@@ -166,9 +172,27 @@ class Problem:
                 f'{values.shown(reference)} must name a file and a function, as in "file.py:name".'
             )
         path = values.path(file, self._folder)
-        if not os.path.isfile(path):  # noqa: PTH113 (Path's raises for a long name)
-            raise InputError(f"{path}: {missing_file(path)}")
-        return str(path), name.strip()
+        if (found := (str(path), name.strip())) not in self._located:
+            _require_name(path, name.strip())
+            self._located.add(found)
+        return found
+
+
+def _require_name(path: Path, name: str) -> None:
+    """Refuses a file that plainly cannot define `name`, from its syntax alone."""
+    source = read_bytes(path, limits.MAX_TEXT_BYTES)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            module = ast.parse(source, path.name)
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid Python: {error}. Correct it.") from None
+    indirect = any(sign in source for sign in (b"import *", b"globals(", b"__getattr__", b"exec("))
+    if name.isascii() and not indirect and not re.search(rb"\b%b\b" % name.encode(), source):
+        defined = [node.name for node in module.body if isinstance(node, ast.FunctionDef)]
+        raise InputError(
+            f"{path} defines no function {name!r}.{values.suggestion(name, defined)} "
+            f"It has: {values.listed(defined) or 'none'}."
+        )
 
 
 def _guess(given: Mapping[str, Any]) -> str:

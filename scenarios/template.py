@@ -16,6 +16,8 @@ _OPENING = """\
 #   paretomesh run FILE       find the point that the priorities ask for
 #   paretomesh sweep FILE     find many points of the Pareto front
 
+format = 1                        # of this file; later releases go on reading it
+
 [problem]
 variables = ["x", "y"]            # or a count: 3 gives x1, x2, x3
 # lower = -10                     # one number for all variables, or a list

@@ -1,16 +1,18 @@
 """The projection on a product of cones, and its derivative. Rows are in Clarabel's order."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from paretomesh.agents.matrices import dot
 from paretomesh.transport.codec import Array
 
 Indices = NDArray[np.intp]
 
+_ROTATION = np.array([[1.0, 1.0], [1.0, -1.0]]) / np.sqrt(2)  # its own inverse
 _WIDEST_RATIO = 1e16
 _HALVINGS = 60
 
@@ -33,6 +35,20 @@ class Cones(NamedTuple):
     second_order: tuple[int, ...]  # each one's size
     semidefinite: tuple[int, ...]  # each one's side
     exponential: int
+
+    def rotated_rows(self) -> Indices:
+        """The first row of each second-order cone. The next row is rotated with it."""
+        sizes = np.array(self.second_order, dtype=np.intp)
+        return self.zero + self.nonnegative + np.cumsum(sizes) - sizes
+
+    def rotation(self, rows: int) -> Any:
+        """The matrix between Clarabel's rows and those of `project`. It is its own inverse."""
+        first = self.rotated_rows()
+        matrix = sparse.lil_array((rows, rows))
+        matrix[np.arange(rows), np.arange(rows)] = 1.0
+        for (row, column), entry in np.ndenumerate(_ROTATION):
+            matrix[first + row, first + column] = entry
+        return matrix.tocsr()
 
     def stacks(self) -> Iterator[tuple[str, Indices]]:
         """Each kind and size of cone that occurs, with its rows (cones, size)."""
@@ -76,14 +92,19 @@ def _keep(projection: Projection, v: Array, cones: NDArray[np.bool], kept: Array
 
 
 def _second_order(v: Array) -> Projection:
-    """{(t, u): ‖u‖ <= t}"""
+    """{(a, b, u): ‖u‖² <= 2ab, a + b >= 0}, the usual cone with its first two rows rotated."""
+    v = _rotated(v)
     height, length = v[:, 0], np.sqrt(dot(v[:, 1:], v[:, 1:]))
     ray = np.column_stack([np.ones(len(v)), v[:, 1:] / length[:, None]]) / np.sqrt(2)
     normal = np.column_stack([-ray[:, 0], ray[:, 1:]])
     projection = _onto_ray(v, ray, normal, (1 + height / length) / 2)
     _keep(projection, v, length <= height, 1.0)
     _keep(projection, v, length <= -height, 0.0)
-    return projection
+    return projection._replace(point=_rotated(projection.point), axes=_rotated(projection.axes))
+
+
+def _rotated(v: Array) -> Array:
+    return np.concatenate([v[..., :2] @ _ROTATION, v[..., 2:]], axis=-1)
 
 
 def _semidefinite(v: Array) -> Projection:

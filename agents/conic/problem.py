@@ -9,15 +9,17 @@ from paretomesh.agents.conic.model import Model
 from paretomesh.agents.conic.program import ConeProgram, Extra
 from paretomesh.agents.constraints import Constraints
 from paretomesh.agents.local_problem import Balance, Part, Proximal
-from paretomesh.agents.matrices import diagonal
+from paretomesh.agents.matrices import diagonal, dot, scaled
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError
 
 MAX_VARIABLES = 2_000  # curvature is a dense matrix
 _ROUNDING = 1e-12
-_KINK = 1e-9  # a direction that gives way this little, beside the metric, crosses a kink
-# The stiffness claimed for a kink, in metrics. Claiming less only makes a verdict come later.
-_KINK_STIFFNESS = 10.0
+_KINK = 1e-7  # a direction that gives way this little, beside the metric, crosses a kink
+# The force that a kink is taken to withstand, relative to those that meet there. Claiming less
+# only makes a verdict come later.
+_KINK_STRENGTH = 1e-2
+_METRIC_SPREAD = 1e4  # beside a far stiffer metric, true curvature would be lost in rounding
 
 
 class _Record(NamedTuple):
@@ -25,6 +27,7 @@ class _Record(NamedTuple):
 
     point: Array
     force: Array  # a subgradient at `point`, plus the constraints' reactions
+    magnitude: Array  # of the terms in `force`
     error: Array  # of `point`
     metric: Array  # its diagonal; 0 before the first step
     is_whole: Array  # one column: 1 after a step on the objective, 0 after a projection
@@ -45,10 +48,10 @@ class ConicProblem:
         self._size = len(region.lower)
         self.constrained = model.constrained
         unknowns = max(model.whole.unknowns, model.feasible_set.unknowns)
-        self.multipliers = 4 * self._size + 1 + unknowns
+        self.multipliers = 5 * self._size + 1 + unknowns
 
     def _record(self, multipliers: Array) -> _Record:
-        return _Record(*np.split(multipliers, np.cumsum([self._size] * 4 + [1]), axis=-1))
+        return _Record(*np.split(multipliers, np.cumsum([self._size] * 5 + [1]), axis=-1))
 
     def _program(self, is_whole: bool) -> ConeProgram:
         return self._model.whole if is_whole else self._model.feasible_set
@@ -80,9 +83,11 @@ class ConicProblem:
                 # Staying put lets the judge find an empty set, and a later round try again.
                 new.point[:] = self._region.clip(extra.centre)
                 continue
-            point = solution.unknowns[: self._size]
-            new.point[:], new.error[:] = self._region.clip(point), solution.error
-            new.force[:], new.metric[:] = -extra.gradient(point), diagonal(extra.metric[None])[0]
+            new.point[:] = self._region.clip(solution.unknowns[: self._size])
+            new.error[:], new.metric[:] = solution.error, diagonal(extra.metric[None])[0]
+            new.force[:], new.magnitude[:] = np.array(program.force(solution.unknowns))[
+                :, : self._size
+            ]
             new.is_whole[:], new.unknowns[: program.unknowns] = is_whole, solution.unknowns
         return self._record(found).point.copy(), found
 
@@ -171,31 +176,39 @@ class ConicProblem:
             unit = np.ones(x[fresh].shape)
             step = Proximal(x[fresh], 0 * unit, unit * self._model.whole.scale, "all", 0.0)
             multipliers[fresh] = self.minimize(step, multipliers[fresh])[1]
-        hessians = np.array([self._hessian(row, 0.0) for row in multipliers])
+        hessians = np.array([self._bending(row)[0] for row in multipliers])
         return hessians, np.zeros(hessians.shape)
 
     def balance(self, x: Array, multipliers: Array, lengths: Array, energy: Array) -> Balance:
         """The force is exact at the last step's own point, and `gap` is the distance from there."""
         record = self._record(multipliers)
         gap = ((np.abs(x - record.point) + record.error) / lengths).max(axis=1)
-        hessians = np.array([self._hessian(row, _KINK_STIFFNESS) for row in multipliers])
-        # The force is the metric times a move, so a little of the rounding in x is in it too.
-        magnitude = np.abs(record.force) + 1e-5 * record.metric * (np.abs(x) + lengths)
-        return Balance(record.force, magnitude, hessians, gap)
+        hessians, kinks = np.stack([self._bending(row) for row in multipliers], axis=1)
+        strength = _KINK_STRENGTH * dot(record.magnitude, lengths)
+        own = dot(diagonal(kinks), lengths * lengths)
+        hessians += scaled(kinks, strength / np.where(own > 0, own, np.inf))
+        # The rounding in x counts too, or a force that is 0 but for that would never be level.
+        softest = (record.metric * lengths * lengths).min(axis=1, keepdims=True) / lengths
+        return Balance(record.force, record.magnitude + 1e-3 * softest, hessians, gap)
 
-    def _hessian(self, multipliers: Array, across_kinks: float) -> Array:
-        """From how far the step's result gives way to a pull, which is 1/(Hessian + metric)."""
+    def _bending(self, multipliers: Array) -> Array:
+        """The Hessian, and a matrix that is stiff across the kinks and constraints that hold.
+
+        Both come from how far the step's result gives way to a pull: 1/(Hessian + metric).
+        """
         record = self._record(multipliers)
         if not (record.metric.all() and np.isfinite(record.error).all()):
-            return np.zeros((self._size, self._size))
+            return np.zeros((2, self._size, self._size))
         program = self._program(bool(record.is_whole[0]))
-        extra = Extra(record.point, -record.force, record.metric)
-        units = np.outer(np.sqrt(record.metric), np.sqrt(record.metric))
+        metric = np.minimum(record.metric, _METRIC_SPREAD * record.metric.min())
+        extra = Extra(record.point, -record.force, metric)
+        units = np.outer(np.sqrt(metric), np.sqrt(metric))
         compliance = np.nan_to_num(program.compliance(extra, record.unknowns[: program.unknowns]))
         give, directions = np.linalg.eigh(units * (compliance + compliance.T) / 2)
-        bends = np.where(give > _KINK, 1 / np.maximum(give, _KINK) - 1, across_kinks)
-        hessian: Array = units * ((directions * (bends > _KINK) * bends) @ directions.T)
-        return hessian
+        bends = np.where((give > _KINK) & (give < 1 - _KINK), 1 / give - 1, 0.0)
+        return units * np.array(
+            [directions * each @ directions.T for each in (bends, give <= _KINK)]
+        )
 
 
 def _size_of(point: Array) -> float:

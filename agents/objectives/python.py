@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from paretomesh.agents.objectives.base import Objective
-from paretomesh.agents.objectives.differences import Differences, Slice
+from paretomesh.agents.objectives.differences import Differences, Slice, shortest_steps
 from paretomesh.agents.objectives.user_code import blame, name_of
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import ParetomeshError
@@ -33,26 +33,55 @@ class BlackBox:
         inside = np.clip(x, *self._bounds)
         return np.array([self._value_at(point) for point in inside])
 
+    def given_gradient(self, x: Array) -> Array:
+        return np.array([self._gradient_at(point) for point in x])
+
     def gradient(self, x: Array) -> Array:
-        if self._gradient is not None:
-            return np.array([self._gradient_at(point) for point in x])
-        return np.array([_slopes(self._differences.slices(point)[1]) for point in x])
+        if self._gradient is None:
+            return np.array([_slopes(self._differences.slices(point)[1]) for point in x])
+        gradients = self.given_gradient(x)
+        for point, gradient in zip(x, gradients, strict=True):
+            for index, kink in self.kinks(point).items():
+                gradient[index] = kink.slope
+        return gradients
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
-        gradients, hessians = [], []
-        for point in x:
-            if self._gradient is None:
-                value, slices = self._differences.slices(point)
-                gradients.append(_slopes(slices))
-                hessians.append(self._differences.hessian(point, value, slices))
-            else:
-                gradients.append(self._gradient_at(point))
-                hessians.append(self._differences.jacobian(self._gradient_at, point, gradients[-1]))
+        gradients, hessians = zip(*map(self._derivatives_at, x), strict=True)
         return np.array(gradients), np.array(hessians)
+
+    def _derivatives_at(self, point: Array) -> tuple[Array, Array]:
+        if self._gradient is None:
+            value, slices = self._differences.slices(point)
+            gradient, hessian = _slopes(slices), self._differences.hessian(point, value, slices)
+            kinks = {index: each for index, each in enumerate(slices) if each.sides}
+        else:
+            gradient, kinks = self._gradient_at(point), self.kinks(point)
+            hessian = self._differences.jacobian(self._gradient_at, point, gradient)
+        for index, kink in kinks.items():
+            hessian[index] = hessian[:, index] = 0.0
+            gradient[index], hessian[index, index] = kink.slope, kink.bend
+        return gradient, hessian + self._differences.twists(point, kinks)[0] if kinks else hessian
+
+    def kinks(self, point: Array) -> dict[int, Slice]:
+        """The variables along which the slope jumps at `point`."""
+        suspects = list(range(len(point)))
+        if self._gradient is not None:
+            # Unequal moves, so that they do not run along a kink such as that of |x − y|.
+            moves = shortest_steps(point) * (1 + np.sqrt(np.arange(len(point)) / len(point)))
+            ends = self.given_gradient(np.clip([point - moves, point + moves], *self._bounds))
+            jumps = np.abs(ends[1] - ends[0]) > 1e-4 * np.abs(ends).max(axis=0)
+            if not (suspects := np.flatnonzero(jumps).tolist()):
+                return {}
+        slices = self._differences.slices(point, suspects)[1]
+        return {index: each for index, each in zip(suspects, slices, strict=True) if each.sides}
+
+    def are_separate(self, point: Array, kinks: dict[int, Slice]) -> bool:
+        """Only then do the slopes along each variable add up to a subgradient."""
+        return not self._differences.twists(point, kinks)[1].any()
 
     def magnitude(self, x: Array) -> Array:
         if self._gradient is not None:
-            return np.abs(self.gradient(x))
+            return np.abs(self.given_gradient(x))
         rows = []
         for point in x:
             value, slices = self._differences.slices(point)
@@ -99,8 +128,10 @@ def python_objective(
     lower: Array,
     upper: Array,
 ) -> Objective:
+    box = BlackBox(function, gradient, lower, upper)
     return Objective(
-        BlackBox(function, gradient, lower, upper),
+        box,
+        quick_gradient=None if gradient is None else box.given_gradient,
         may_block=True,
         looks_convex=lambda: False,
         description=f"function '{name_of(function)}'",

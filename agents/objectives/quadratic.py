@@ -18,6 +18,8 @@ class QuadraticForm:
         self._constant = constant
         # As rows, so that a single setting needs no broadcast, which costs more than the sums.
         self._offset, self._rows = vector[None], np.atleast_2d(self.matrix)
+        if vector.size == 1:  # only a true scalar spares many settings the broadcast
+            self._offset, self._rows = vector.reshape(()), self.matrix.reshape(())
 
     def value(self, x: Array) -> Array:
         return dot(x, self.gradient(x) + self._vector) / 2 + self._constant

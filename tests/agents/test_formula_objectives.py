@@ -39,7 +39,7 @@ def formulas(forms):
 
 
 def by_mpmath(text, *orders):
-    """At each of the points, the derivatives of these orders, from differences at high precision."""
+    """At each point, the derivatives of these orders, from differences at high precision."""
     code = compile(text, "formula", "eval")
 
     def function(*point):

@@ -83,9 +83,10 @@ def test_a_function_cannot_spoil_its_argument_or_an_earlier_result():
         ("def f(x):\n    return x[9]", r"'f' raised IndexError at .*own.py, line 2"),
         ("import sys\ndef f(x):\n    sys.exit(3)", r"raised SystemExit at .*own.py, line 3"),
         ("def f(x, y):\n    return x", r"raised TypeError.*missing 1 required"),
-        ("def f(x)\n    return 1", r"Loading own.py raised SyntaxError.*line 1"),
+        ("def f(x)\n    return 1", r"own.py is not valid Python.*line 1"),
         ("import absent_module", r"Loading own.py raised ModuleNotFoundError at .*own.py, line 1"),
         ("def g(x):\n    return 1", r"defines no function 'f'. It has: g"),
+        ("f = 3\ndef g(x):\n    return 1", r"defines no function 'f'. It has: g"),
     ],
 )
 def test_a_mistake_in_the_file_is_named_with_its_place(tmp_path, source, message):
@@ -156,3 +157,32 @@ def test_a_file_is_loaded_only_in_its_agents_process_and_never_by_check(tmp_path
     events = map(json.loads, (tmp_path / "out/log.jsonl").read_text().splitlines())
     processes = {event["agent"]: event["pid"] for event in events if "pid" in event}
     assert loaded.read_text().split() == [str(processes["ada"])]
+
+
+def solved(function, other, variables, gradient=None, **options):
+    agents = [Agent("ada", function, gradient=gradient), Agent("ben", other)]
+    scenario = Scenario(agents, variables, **{"method": "admm"} | options)
+    return paretomesh.run(scenario, transport="memory")
+
+
+@pytest.mark.parametrize("gradient", [None, lambda x: np.sign(x - [1, 0]) * [5, 1]])
+def test_admm_ends_on_one_kink_and_leaves_another(gradient):
+    result = solved(lambda x: 5 * abs(x[0] - 1) + abs(x[1]), "(x1-3)^2 + (x2+2)^2", 2, gradient)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.points[0].x, [1, -1.5], atol=1e-8)
+
+
+def test_a_start_on_a_kink_is_not_taken_for_the_optimum():
+    options = {"method": "nids", "step": 1e-13, "tolerance": 1e-8, "rounds": 3}
+    assert solved(lambda x: abs(x[0]), "(x1 - 3)^2", 1, **options).status == "round-limit"
+
+
+def test_nor_is_a_point_on_a_kink_that_ties_variables_together():
+    result = solved(lambda x: 9 * abs(x[0] - 2 * x[1]), "(x1 - 1)^2 + (x2 + 1)^2", 2, rounds=12)
+    assert result.status == "round-limit"
+
+
+def test_single_precision_is_not_taken_for_a_flat_function():
+    local = problem(lambda x: np.float32(3 + (x[0] - 1) ** 2), 1)
+    x = np.linspace(-2, 0, 9)[:, None] + 0.01
+    np.testing.assert_allclose(local.gradient(x), 2 * (x - 1), rtol=1e-3)

@@ -127,6 +127,8 @@ def test_small_squares_of_numbers_are_told_apart(tmp_path, content, expected):
         ("a,b,1\nb,c,0\n", "weight 0"),
         (",a,b,c\na,0,1,\nb,1,0,1\nc,1,1,0\n", "row 2, column 'c' is empty"),
         (",a,b,c\na,0,1,x\nb,1,0,1\nc,1,1,0\n", "row 2, column 'c' holds 'x'"),
+        (",a,b,c\na,0,1,1\nb,1,0,1\nz,1,1,0\n", "a row but no column for 'z'"),
+        (",a,b,c\na,0,1,1\nb,1,0,1\n", "a column but no row for 'c'"),
         ("graph [ node [", "not valid GML"),
         ("graph [ " + "a [ " * 10_000, "not valid GML"),
         ("<graphml><graph>", "not valid GraphML"),

@@ -217,7 +217,7 @@ def test_only_the_chosen_transports_options_are_passed_on(tmp_path):
 
 
 def test_python_code_is_located_and_never_run(tmp_path):
-    file = str(write(tmp_path / "my code.py", "raise SystemExit"))
+    file = str(write(tmp_path / "my code.py", "raise SystemExit\nf = g = len"))
     for table, expected in {
         '{ python = "my code.py:f", gradient = "g" }': PythonFunction(file, "f", file, "g"),
         '{ cvxpy = "my code.py:f" }': CvxpyFunction(file, "f"),

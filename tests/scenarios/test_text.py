@@ -105,3 +105,15 @@ def test_what_is_not_a_readable_file_is_refused(tmp_path):
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):
             read_text(tmp_path / name)
+
+
+def test_a_no_break_space_in_a_name_is_a_space(tmp_path):
+    text = scenario_text(["St Ives", "ben"], network='edges = [["St Ives", "ben"]]')
+    pasted = text.replace("St Ives", "St\xa0Ives", 1)
+    assert bits(team_of(tmp_path, pasted)) == bits(team_of(tmp_path, text))
+
+
+def test_the_format_number(tmp_path):
+    assert bits(team_of(tmp_path, "format = 1\n" + WORLD)) == bits(team_of(tmp_path, WORLD))
+    with pytest.raises(InputError, match="format: 2 is for a newer paretomesh"):
+        team_of(tmp_path, "format = 2\nnovelty = true\n" + WORLD)
