@@ -71,7 +71,7 @@ class Cones(NamedTuple):
 def project(kind: str, v: Array) -> Projection:
     if kind in _CURVED:
         return _CURVED[kind](v)
-    kept = (v > 0) * float(kind == "nonnegative")
+    kept = ((v > 0) & (kind == "nonnegative")).astype(np.float64)
     return Projection(kept * v, kept, np.zeros((len(v), 0, 1)), np.zeros((len(v), 0)))
 
 
@@ -163,7 +163,8 @@ def _ratio_of_nearest_ray(r: Array, s: Array, t: Array) -> Array:
         growth, less = np.exp(ratio), ratio - 1
         height = (less * r + s) * growth - (r - ratio * s) / growth
         low = np.where(height < t * (ratio * less + 1), middle, low)
-    return np.sinh(low)
+    root: Array = np.sinh(low)
+    return root
 
 
 _CURVED = {

@@ -206,9 +206,11 @@ class ConicProblem:
         compliance = np.nan_to_num(program.compliance(extra, record.unknowns[: program.unknowns]))
         give, directions = np.linalg.eigh(units * (compliance + compliance.T) / 2)
         bends = np.where((give > _KINK) & (give < 1 - _KINK), 1 / give - 1, 0.0)
-        return units * np.array(
+        both: Array = np.array(
             [directions * each @ directions.T for each in (bends, give <= _KINK)]
         )
+        both *= units
+        return both
 
 
 def _size_of(point: Array) -> float:

@@ -54,7 +54,8 @@ class Interval:
         return np.minimum(np.maximum(p, self.low), self.high)
 
     def project_tangent(self, before: Array, p: Array, tangent: Array) -> Array:
-        return (before == p) * tangent
+        kept: Array = (before == p) * tangent
+        return kept
 
     def hold(self, u: Array, p: Array, tangent: Array, span: Array) -> Array:
         room = np.minimum(p - self.low, self.high - p)
@@ -98,7 +99,7 @@ class Simplex:
         return projected
 
     def project_tangent(self, before: Array, p: Array, tangent: Array) -> Array:
-        tied = (p > 0) * 1.0
+        tied: Array = (p > 0).astype(np.float64)
         return tied * (tangent - _sum(tied * tangent) / _sum(tied))
 
     def hold(self, u: Array, p: Array, tangent: Array, span: Array) -> Array:

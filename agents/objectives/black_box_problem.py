@@ -10,6 +10,8 @@ from paretomesh.agents.objectives.python import BlackBox
 from paretomesh.agents.solver.composite import CompositeProblem
 from paretomesh.transport.codec import Array
 
+_LEAST_SPAN = 1e3  # in a rounded kink's widths: nothing finer can be told of it
+
 
 class BlackBoxProblem(CompositeProblem):
     """A rounded kink is enormously curved. Only the solver is told so, for the judge would take
@@ -52,7 +54,8 @@ class BlackBoxProblem(CompositeProblem):
             for index, kink in kinks.items():
                 assert kink.sides is not None
                 room = max(min(kink.slope - kink.sides[0], kink.sides[1] - kink.slope), 0.0)
-                curvature[setting, index, index] += room / lengths[setting, index] - kink.bend
+                span = max(lengths[setting, index], _LEAST_SPAN * kink.step)
+                curvature[setting, index, index] += room / span - kink.bend
             if not self._box.are_separate(point, kinks):
                 gap[setting] = np.inf
         return Balance(force, magnitude, curvature, gap)

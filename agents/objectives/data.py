@@ -29,7 +29,8 @@ class SquaredResiduals:
         self._rows, self._targets = table[:, :-1].copy(), table[:, -1].copy()
 
     def _residuals(self, x: Array) -> Array:
-        return _rows_times(x, self._rows.T) - self._targets
+        residuals: Array = _rows_times(x, self._rows.T) - self._targets
+        return residuals
 
     def value(self, x: Array) -> Array:
         residuals = self._residuals(x)
