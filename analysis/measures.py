@@ -18,7 +18,7 @@ _VISIBLE = 1e-6  # of an objective's range
 
 @dataclass(frozen=True)
 class FrontMeasures:
-    """All but `dominated` are taken over the points that reached an answer; None unless they differ."""
+    """All but `dominated` are of the points that reached an answer; None unless those differ."""
 
     objectives: list[str]  # the axes that the rest refers to
     dominated: list[bool]

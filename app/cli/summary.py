@@ -177,7 +177,7 @@ def _number(value: float, digits: int = 7) -> str:
 
 
 def _priorities(row: Array) -> str:
-    return " ".join(f"{p:.3f}" if p >= 0.001 or not p else f"{p:.0e}" for p in row)
+    return " ".join(f"{p:.3f}" if p >= 0.01 or not p else f"{p:.1e}" for p in row)
 
 
 def _vector(values: Array, digits: int = 6) -> str:
