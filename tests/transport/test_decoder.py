@@ -76,6 +76,7 @@ def test_a_small_message_cannot_claim_much_memory_or_depth():
     huge_array = msgpack.ExtType(1, b"\x02" + b"\xff" * 8)
     for body in (
         msgpack.packb([15, huge_array, huge_array]),
+        b"\x93\x12\x00" + b"\x91" * 30 + b"\x01",  # priorities as lists, 30 deep
         b"\xdd\xff\xff\xff\xff",
         b"\x91" * 10**6,
     ):
