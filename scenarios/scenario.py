@@ -47,7 +47,7 @@ class Scenario:
         graph: A networkx graph, a topology's name, pairs of agents' names, or a graph file's
             `Path`. Nodes are the agents' names, or their places counted from 0.
         transport_options: Each transport's options under its name, as in
-            {"mqtt": {"host": "broker"}}. Those of your own transport go under "options".
+            {"mqtt": {"broker": "localhost:1883"}}. Your own transport's go under "options".
         source: The file that it was loaded from. Relative paths start at that file's folder.
         notes: Remarks from reading that file, which are shown with the run's warnings.
     """
