@@ -63,7 +63,8 @@ class Constraints:
     def violation(self, x: Array) -> Array:
         if not self.bounded:
             return self.excess(x)
-        return np.maximum(self.excess(x), np.abs(x - self.clip(x)).max(axis=1))
+        worst: Array = np.maximum(self.excess(x), np.abs(x - self.clip(x)).max(axis=1))
+        return worst
 
     def cuts(self, point: Array) -> tuple[Array, Array]:
         """Half-spaces `normal·(x − point) + excess <= 0` that hold the set but not `point`."""

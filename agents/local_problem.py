@@ -59,7 +59,7 @@ class LocalProblem(Protocol):
         """0 inside the bounds and constraints, and larger the further outside."""
 
     def enter(self, x: Array) -> Array:
-        """The start `x`, moved inside the bounds to where the formulas are defined, if it can be."""
+        """The start `x`, moved inside the bounds to where the formulas are defined, if possible."""
 
     def require(self, part: Part) -> None:
         """Raises InputError if `minimize` cannot be afforded for this part."""

@@ -75,9 +75,6 @@ def downward_part(matrix: Array) -> Array:
 def ordered_sum(terms: Array) -> Array:
     """The sum over the first axis of a C-ordered array, strictly in order."""
     # numpy would sum a lone column pairwise, which gives other bits than a batch does.
-    total: Array
-    if terms.size == len(terms) > 2:
-        total = np.add.accumulate(terms)[-1]
-    else:
-        total = np.add.reduce(terms)
+    is_lone = terms.size == len(terms) > 2
+    total: Array = np.add.accumulate(terms)[-1] if is_lone else np.add.reduce(terms)
     return total

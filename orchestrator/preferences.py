@@ -55,9 +55,9 @@ def priority_row(team: Sequence[str], preference: Preference) -> Array:
         row = np.empty(0)
     if row.shape == (len(team),) and (np.isfinite(row) & (row > 0)).all():
         with np.errstate(all="ignore"):
-            row = row / row.sum()
-        if are_priorities(row, row.shape):
-            return row
+            shares: Array = row / row.sum()
+        if are_priorities(shares, shares.shape):
+            return shares
     raise InputError(
         f"The priorities {preference!r} cannot be used. Give one positive number for each of the "
         f"{len(team)} agents, in this order: {', '.join(team)}."

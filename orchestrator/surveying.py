@@ -3,10 +3,10 @@
 import numpy as np
 
 from paretomesh.agents import protocol as say
+from paretomesh.orchestrator.judge.verdict import judge
 from paretomesh.orchestrator.progress import Batch
 from paretomesh.orchestrator.steps import Ask, Script
 from paretomesh.orchestrator.survey import Survey, Verdict
-from paretomesh.orchestrator.judge.verdict import judge
 from paretomesh.scenarios.team import TeamPlan
 from paretomesh.transport.codec import Array
 

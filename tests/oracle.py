@@ -1,4 +1,4 @@
-"""The paper's algorithm in matrix form, equations (5) and (6). It shares no code with the product."""
+"""The paper's algorithm in matrix form, (5) and (6). It shares no code with the product."""
 
 import numpy as np
 

@@ -93,7 +93,7 @@ class Admm:
         }
         mixed = self._mixed(own, theirs, inbox[:, :, size])
         metric = np.add.reduce(edges, 1)
-        waiting = ~diagonal(metric).all(axis=1)
+        waiting = diagonal(metric).min(axis=1) == 0
         if not diagonal(own).all():
             mixed = self._completed(mixed, x, round)
             metric[waiting] = self._as_penalty(np.ones(x.shape))[waiting]

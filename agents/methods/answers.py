@@ -13,7 +13,7 @@ _FAR = 1e30
 def answer(
     problem: LocalProblem, multipliers: Array, metric: Array, question: str, asked: Arrays
 ) -> Arrays:
-    """`metric` (S, m) is the diagonal of that of the last proximal step, in the objective's units."""
+    """`metric` (S, m) is the diagonal of a proximal step's, in the objective's units."""
     if question == "cuts":
         normals, excesses = problem.cuts(asked["point"])
         return {"normals": normals, "excesses": excesses}

@@ -9,8 +9,8 @@ M stiffens along r and softens along s:
 A rate below 1 keeps M positive definite. M is also scaled as a whole by the same imbalance, which
 finds its size sooner. For a large problem M is diagonal, and each entry is only scaled.
 
-Balancing is blind to a wave that runs to and fro through agents who are indifferent to it, for r and
-s are then equal at any penalty. Only curvature absorbs such a wave, and best where the penalty
+Balancing is blind to a wave that runs to and fro through agents who are indifferent to it, for r
+and s are then equal at any penalty. Only curvature absorbs such a wave, and best where the penalty
 matches it. So an agent also raises its penalty, by a bounded factor, wherever its own objective is
 stiffer. All rates fall as 1/√round, so the method tends to ADMM with a fixed penalty.
 """
@@ -98,7 +98,7 @@ def matched(penalty: Array, curvature: Array, share: float) -> Array:
     # Beside a far larger ratio, a small one is only rounding.
     excess = np.clip(ratios - 1 - 1e-14 * ratios[:, -1:], 0.0, _MOST_MISMATCH)
     columns = factor @ directions * np.sqrt(_MATCHING_RATE * share * excess)[:, None, :]
-    known = diagonal(penalty).all(axis=1)[:, None, None]
+    known = diagonal(penalty).min(axis=1)[:, None, None] > 0
     raised: Array = penalty + known * (columns @ columns.transpose(0, 2, 1))
     return raised
 
@@ -113,7 +113,8 @@ def first_penalty(curvature: Array, gradient: Array, reach: Array) -> Array:
     slopes = np.abs(np.nan_to_num(gradient, posinf=0.0, neginf=0.0))
     # A guess from a slope errs on the soft side, because neighbours' penalties are averaged. One
     # from a curvature near zero, as in the tail of an exponential, would let x fly off.
-    return np.minimum(np.maximum(bends, np.where(bends > 0, 1e-8, 1e-2) * slopes / reach), _RANGE)
+    first: Array = np.maximum(bends, np.where(bends > 0, 1e-8, 1e-2) * slopes / reach)
+    return np.minimum(first, _RANGE)
 
 
 def guessed(known: Array, reach: Array) -> Array:

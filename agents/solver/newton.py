@@ -168,7 +168,7 @@ def _direction(pieces: Pieces, x: Array, hessian: Array, gradient: Array) -> tup
 def _advance(
     pieces: Pieces, work: _Work, step: Array, first_slope: Array
 ) -> tuple[Array, Array, NDArray[np.bool]]:
-    """Moves `work.x` along `step`. Returns the gradient and slopes there, and who could not move."""
+    """Moves `work.x` along `step`. Returns the gradient and slopes there, and who is stuck."""
     start, region = work.x, pieces.region
     x = start + step
     if region.bounded:  # land on a bound exactly

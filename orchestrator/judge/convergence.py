@@ -9,9 +9,12 @@ variable whose natural size is far below 1, so a setting stops at once only if i
 test, relative to that size. One that meets only the promise runs as long again first.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from paretomesh.agents.matrices import EPSILON, add, diagonal, scaled, spectrum
+import numpy as np
+from numpy.typing import NDArray
+
+from paretomesh.agents.matrices import EPSILON, add, diagonal, dot, scaled, spectrum, times
 from paretomesh.orchestrator.judge.questions import Asking, figure, recall
 from paretomesh.orchestrator.survey import Probe, Survey
 from paretomesh.transport.codec import Array, Arrays
@@ -19,9 +22,19 @@ from paretomesh.transport.codec import Array, Arrays
 _STRICTER = 0.2
 _LEAST_SIZE = 1e-4  # of an answer that is 0 throughout, relative to the largest x met
 _GRACE_ROUNDS = 50
+_MOST_OVERSHOOT = 16  # Newton steps, at which their promise is checked
 _FLAT = 1e-13  # an eigenvalue of a matrix with a unit diagonal
 _BENT_DOWN = -1e-4
 _MOST_NUMBERS = 1 << 22  # in the answers to one question
+
+
+class _TeamBalance(NamedTuple):
+    """The agents' `Balance`s, weighted by the agreed priorities. All but `forces` are summed."""
+
+    forces: Array
+    magnitude: Array
+    curvature: Array
+    gap: Array
 
 
 def converged(survey: Survey, memory: Arrays, tolerance: float, last: bool) -> Asking[Array]:
@@ -36,50 +49,69 @@ def converged(survey: Survey, memory: Arrays, tolerance: float, last: bool) -> A
     near &= (np.maximum(errors, moves) <= tolerance * promised).all(axis=1)
     size = np.maximum(np.abs(x).max(axis=1), _LEAST_SIZE * np.where(peak > 0, np.fmin(peak, 1), 1))
     natural = np.maximum(np.abs(x), np.minimum(size, 1.0)[:, None])
+    # A kink or constraint that holds is as stiff as its multiplier over this length. That is fair
+    # only to steps far shorter, which change the multiplier little.
+    holding = np.maximum(1e-2 * natural, 1e2 * tolerance * promised)
     loose, strict = np.zeros((2, len(x)), dtype=bool)
     candidates = np.flatnonzero(near)
     chunk = max(1, _MOST_NUMBERS // (len(survey.names) * x.shape[1] ** 2))
     for first in range(0, len(candidates), chunk):
         some = candidates[first : first + chunk]
-        remaining, lengths = yield from _remaining(survey, some, natural[some], tolerance)
-        loose[some] = (errors[some] + remaining <= tolerance * promised[some]).all(axis=1)
-        strict[some] = (errors[some] + remaining <= _STRICTER * tolerance * lengths).all(axis=1)
+        balance = yield from _ask_balance(survey, some, x[some], holding[some])
+        step = _newton_step(balance, natural[some], tolerance)
+        remaining = errors[some] + np.abs(step) + balance.gap[:, None] * holding[some]
+        sizes = _natural_sizes(balance, x[some], natural[some])
+        loose[some] = (remaining <= tolerance * promised[some]).all(axis=1)
+        strict[some] = (remaining <= _STRICTER * tolerance * sizes).all(axis=1)
+        if loose[some].any():
+            step = np.where(loose[some, None], step, 0.0)
+            longest = np.max(np.abs(step) / (tolerance * promised[some]), axis=1, keepdims=True)
+            beyond = x[some] + step / np.maximum(longest, 1 / _MOST_OVERSHOOT)
+            there = yield from _ask_balance(survey, some, beyond, holding[some])
+            loose[some] &= _is_trustworthy(step, balance, there)
     since = recall(memory, "promise_kept_since", np.full(len(x), np.inf))
     since[:] = np.where(loose, np.minimum(since, survey.round), np.inf)
     began = recall(memory, "first_round", np.full(len(x), survey.round))
     waited = survey.round >= 2 * since - began + _GRACE_ROUNDS
-    return (strict | (loose & (waited | last))).astype(np.float64)
+    return (loose & (strict | waited | last)).astype(np.float64)
 
 
-def _remaining(
-    survey: Survey, settings: Array, lengths: Array, tolerance: float
-) -> Asking[tuple[Array, Array]]:
-    """How far each variable is from the optimum, and its natural size."""
-    # A kink or constraint that holds is as stiff as its multiplier over this length.
-    holding = lengths * min(max(100 * tolerance, 1e-2), 1.0)
-    x, weights = survey.x[settings], survey.priorities[settings]
-    asked = {"settings": settings.astype(np.float64), "lengths": holding, "points": x}
+def _ask_balance(
+    survey: Survey, settings: NDArray[np.intp], points: Array, holding: Array
+) -> Asking[_TeamBalance]:
+    asked = {"settings": settings.astype(np.float64), "lengths": holding, "points": points}
     answers = yield Probe("balance", asked)
-    forces = np.array([scaled(a["force"], w) for a, w in zip(answers, weights.T, strict=True)])
-    magnitude, curvature = np.zeros(x.shape), np.zeros(x.shape)
-    for answer, weight in zip(answers, weights.T, strict=True):
+    forces, magnitude, curvature = [], np.zeros(points.shape), np.zeros(points.shape)
+    for answer, weight in zip(answers, survey.priorities[settings].T, strict=True):
+        forces.append(scaled(answer["force"], weight))
         magnitude += scaled(answer["magnitude"], weight)
         curvature = add(curvature, scaled(answer["curvature"], weight))
     gap = np.max([answer["gap"] for answer in answers], axis=0)
-    remaining = _newton_step(forces, magnitude, curvature, lengths, tolerance)
-    # A stiff variable is a small one: it has as much effect as the others over a shorter way.
-    bends = np.abs(diagonal(curvature))
-    energy = (bends * x * x + magnitude * np.abs(x)).sum(axis=1, keepdims=True)
+    return _TeamBalance(np.array(forces), magnitude, curvature, gap)
+
+
+def _natural_sizes(balance: _TeamBalance, x: Array, lengths: Array) -> Array:
+    """A stiff variable is a small one: it has as much effect as the others over a shorter way."""
+    bends = np.abs(diagonal(balance.curvature))
+    energy = (bends * x * x + balance.magnitude * np.abs(x)).sum(axis=1, keepdims=True)
     shortest = np.maximum(np.abs(x), _LEAST_SIZE * lengths)
     natural = np.fmin(lengths, np.maximum(np.sqrt(energy / bends), shortest))
-    is_zero = (np.abs(x) < lengths).all(axis=1, keepdims=True)
-    return remaining + gap[:, None] * holding, np.where(is_zero, lengths, natural)
+    return np.where((np.abs(x) < lengths).all(axis=1, keepdims=True), lengths, natural)
 
 
-def _newton_step(
-    forces: Array, magnitude: Array, curvature: Array, lengths: Array, tolerance: float
-) -> Array:
-    """Its size in each variable; inf along a slope that no curvature stops, or at a saddle."""
+def _is_trustworthy(step: Array, here: _TeamBalance, beyond: _TeamBalance) -> NDArray[np.bool]:
+    """Beside a barrier such as -log(x), a step is short however far the optimum is.
+
+    So past the step's end, either the slope must have turned or the curvature must have lasted.
+    """
+    still_falls = dot(beyond.forces.sum(axis=0), step) < 0
+    bend_here, bend_beyond = (dot(step, times(b.curvature, step)) for b in (here, beyond))
+    return ~(still_falls & (bend_beyond < 0.75 * bend_here))
+
+
+def _newton_step(balance: _TeamBalance, lengths: Array, tolerance: float) -> Array:
+    """Infinite along a slope that no curvature stops, and at a saddle."""
+    forces, magnitude, curvature, _ = balance
     if curvature.ndim == 2:
         scale = np.where(curvature != 0, np.sqrt(np.abs(curvature)), 1 / lengths)
         bends, axes = np.sign(curvature), None
@@ -99,4 +131,4 @@ def _newton_step(
     step = np.where(flat, 0.0, net / bends)
     step = step if axes is None else (axes @ step[:, :, None])[:, :, 0]
     finite = np.isfinite(curvature).reshape(len(net), -1).all(axis=1)
-    return np.where((sound.all(axis=1) & finite)[:, None], np.abs(step) / scale, np.inf)
+    return np.where((sound.all(axis=1) & finite)[:, None], -step / scale, np.inf)

@@ -38,8 +38,8 @@ def judge(
         for setting in np.flatnonzero(_standing_still(survey, memory, tolerance)):
             verdicts.setdefault(int(setting), _given_up(survey, tolerance))
     if last:
-        for setting, why in enumerate(shortfalls(survey, plan.algorithm)):
-            verdicts.setdefault(setting, _at_the_limit(survey, tolerance, why))
+        for position, why in enumerate(shortfalls(survey, plan.algorithm)):
+            verdicts.setdefault(position, _at_the_limit(survey, tolerance, why))
     return [verdicts.get(setting) for setting in settings]
 
 

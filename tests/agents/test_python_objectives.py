@@ -84,7 +84,10 @@ def test_a_function_cannot_spoil_its_argument_or_an_earlier_result():
         ("import sys\ndef f(x):\n    sys.exit(3)", r"raised SystemExit at .*own.py, line 3"),
         ("def f(x, y):\n    return x", r"raised TypeError.*missing 1 required"),
         ("def f(x)\n    return 1", r"own.py is not valid Python.*line 1"),
-        ("from absent_module import f", r"Loading own.py raised ModuleNotFoundError at .*own.py, line 1"),
+        (
+            "from absent_module import f",
+            r"Loading own.py raised ModuleNotFoundError at .*own.py, line 1",
+        ),
         ("def g(x):\n    return 1", r"defines no function 'f'. It has: g"),
         ("f = 3\ndef g(x):\n    return 1", r"defines no function 'f'. It has: g"),
     ],

@@ -47,6 +47,24 @@ def test_a_slow_slide_along_a_narrow_valley_is_not_convergence():
     )
 
 
+def test_a_bound_that_holds_one_agent_does_not_hide_the_pull_of_another():
+    agents = [Agent("a", "x", constraints="x >= 0"), Agent("b", "(x - 3)^2")]
+    result = paretomesh.run(Scenario(agents, ["x"], step=1e-13, tolerance=1e-8, rounds=1))
+    assert result.status == "round-limit"
+
+
+def test_a_short_newton_step_beside_a_barrier_is_not_convergence():
+    objectives, start = ["-log(x - 5) + y^2", "x - log(x - 5)"], [5 + 1e-10, 0]
+    assert run(objectives, start, method="admm", rounds=1).status == "round-limit"
+    result = run(objectives, start, method="admm")
+    assert result.status == "converged" and result.x == pytest.approx([7, 0], abs=1e-7)
+
+
+def test_a_flat_minimum_is_reached():
+    result = run(["(x - 1)^4 + y^2", "(x - 1)^6"], method="admm", rounds=3000)
+    assert result.status == "converged" and result.x == pytest.approx([1, 0], abs=1e-8)
+
+
 def test_the_papers_bias_is_not_convergence_and_is_explained():
     keys = {"step": 0.1, "rounds": 500}
     biased = run(["(x - 1)^2", "3*(x - 3)^2"], tolerance=1e-3, **keys)

@@ -44,7 +44,7 @@ def test_a_process_is_given_no_other_agents_objective(tmp_path, monkeypatch, wor
         [s.tobytes() for s in team.starts],
     ):
         seen = [[i for i, secret in enumerate(secrets) if secret in given] for given in handed]
-        assert sorted(sum(seen, [])) == [0, 1, 2, 3]
+        assert sorted(agent for agents in seen for agent in agents) == [0, 1, 2, 3]
         assert {len(agents) for agents in seen} == {4 // (workers or 4)}
     assert not any(b"team.toml" in given for given in handed)
 

@@ -41,7 +41,7 @@ class Observed:
             self.w[frame[6], frame[0]] = np.frombuffer(frame[7])[: self.n]
 
     def mixing(self, w):
-        """With no gradient, and agent j standing at the j-th unit vector, a round gives A's rows."""
+        """With no gradient, and agent j at the j-th unit vector, a round gives A's rows."""
         unit, rows = np.eye(self.n)[:, None, :], []
         for spec, method in self._agents:
             own = w[[spec.index]]
