@@ -66,7 +66,8 @@ def table_2(bench: Bench) -> Iterator[Row]:
     samples += [sweep() for _ in range(bench.repeats - 1)]
     case = "Table II, 20 settings, whole command"
     yield Row.faster(case, _figure(samples, "wall_s"), peer, 30)
-    yield Row.under(case, _figure(samples, "wall_s"), 20)
+    if bench.scale == 1:  # a limit in seconds says nothing of a shortened run
+        yield Row.under(case, _figure(samples, "wall_s"), 20)
 
 
 def settings(bench: Bench) -> Iterator[Row]:
