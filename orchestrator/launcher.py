@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 
 from paretomesh.agents.objectives.spec import CvxpyFunction
-from paretomesh.agents.objectives.spec import CvxpyFunction
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.orchestrator.conductor import Planner
 from paretomesh.orchestrator.driver import RunningOrchestrator
@@ -72,9 +71,6 @@ def check_launch(job: Job) -> None:
     new_transport(job.transport).check_options(plan.network.options)
     in_cvxpy = any(isinstance(spec.objective, CvxpyFunction) for spec in job.specs)
     if in_cvxpy and launch.mode != "ray" and not importlib.util.find_spec("cvxpy"):
-        raise missing_extra("A CVXPY objective", "cvxpy")
-    needs_cvxpy = any(isinstance(spec.objective, CvxpyFunction) for spec in job.specs)
-    if needs_cvxpy and launch.mode != "ray" and not importlib.util.find_spec("cvxpy"):
         raise missing_extra("A CVXPY objective", "cvxpy")
     if launch.mode == "coroutines":
         return

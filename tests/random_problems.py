@@ -1,5 +1,6 @@
 """Seeded random convex teams, each written twice: as formulas for us, and in CVXPY as the judge."""
 
+import warnings
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -139,8 +140,11 @@ def _priorities(random, count):
 
 
 def _solve(total, constraints, x):
-    """SCS from a tight tolerance: an interior-point solver gives x only to about 1e-5."""
+    """SCS first, because an interior-point solver gives x only to about 1e-6."""
     problem = cp.Problem(cp.Minimize(total), constraints)
-    problem.solve(cp.SCS, eps_abs=1e-10, eps_rel=1e-10, max_iters=500_000)
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve(cp.SCS, eps_abs=1e-10, eps_rel=1e-10, max_iters=500_000)
+    if problem.status != "optimal":
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
     assert problem.status == "optimal"
     return x.value
