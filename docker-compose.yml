@@ -23,7 +23,8 @@ x-member: &member
   cap_drop: [ALL]
   # Brings back a process that crashed. At the end of a run it exits with 0, whatever the status.
   restart: "on-failure:5"
-  # The name of a container that is down must fail at once, because a look-up holds up every link.
+  stop_grace_period: 30s # for a last checkpoint and the report
+  # So the name of a container that is down is not passed on to a name server outside.
   dns: [127.0.0.1]
 
 x-agent: &agent

@@ -21,9 +21,10 @@ cap_drop: [ALL]
 security_opt: ["no-new-privileges:true"]
 # Brings back a process that crashed. At the end of a run it exits with 0, whatever the status.
 restart: "on-failure:5"
+stop_grace_period: 30s # for a last checkpoint and the report
 """
 _NO_OUTSIDE_LOOKUPS = """\
-# The name of a container that is down must fail at once, because a look-up holds up every link.
+# So the name of a container that is down is not passed on to a name server outside.
 dns: [127.0.0.1]
 """
 

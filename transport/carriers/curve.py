@@ -13,6 +13,8 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
+from paretomesh.transport.carriers.lookups import Lookup
+
 if TYPE_CHECKING:
     from paretomesh.transport.carriers.zeromq import ZeroMQEndpoint
 
@@ -66,6 +68,10 @@ class CurveGuard:
         self._monitors: dict[str | None, tuple[Socket, Socket]] = {}
         self._serials = itertools.count()
         self._retries: dict[str, asyncio.TimerHandle] = {}
+        self._lookups = {
+            peer: Lookup(host, partial(self._redial, peer), endpoint.warn)
+            for peer, (host, _) in endpoint.addresses.items()
+        }
         self._cut_notice: asyncio.TimerHandle | None = None
         self._refusals = 0  # whose connections have yet to close
         owners = {key.encode(): peer for peer, key in endpoint.public_keys.items()}
@@ -100,7 +106,10 @@ class CurveGuard:
         outbox.set(zmq.TCP_MAXRT, _DEAD_CONNECTION_MS)
         outbox.set(zmq.CONNECT_TIMEOUT, _DEAD_CONNECTION_MS)
         self._watch(outbox, peer)
-        outbox.connect(_url(outbox, *self._endpoint.addresses[peer]))
+        lookup = self._lookups[peer]
+        lookup.refresh()
+        if lookup.address:
+            outbox.connect(_url(outbox, lookup.address, self._endpoint.addresses[peer][1]))
 
     def sender_of(self, frame: zmq.Frame) -> str:
         try:
@@ -111,6 +120,8 @@ class CurveGuard:
     def stop(self) -> None:
         for retry in self._retries.values():
             retry.cancel()
+        for lookup in self._lookups.values():
+            lookup.stop()
         if self._cut_notice:
             self._cut_notice.cancel()
         for peer in list(self._monitors):
@@ -119,6 +130,8 @@ class CurveGuard:
 
     def _watch(self, socket: Socket, peer: str | None) -> None:
         events = _FAILURES if peer else _FAILURES | zmq.EVENT_DISCONNECTED
+        if peer and self._lookups[peer].is_named:
+            events |= zmq.EVENT_CONNECT_RETRIED
         monitor = socket.get_monitor_socket(events, f"inproc://monitor{next(self._serials)}")
         self._monitors[peer] = socket, monitor
         self._loop.add_reader(monitor.FD, self._read_failures, monitor, peer)
@@ -137,6 +150,9 @@ class CurveGuard:
             if failure["event"] == zmq.EVENT_DISCONNECTED:
                 self._note_cut()
                 continue
+            if peer and failure["event"] == zmq.EVENT_CONNECT_RETRIED:
+                self._lookups[peer].refresh()  # it may be back at another address
+                continue
             self._refusals += peer is None
             if complaint := self._explain(peer, failure["event"], failure["value"]):
                 self._endpoint.warn(complaint)
@@ -152,7 +168,8 @@ class CurveGuard:
             self._cut_notice = self._loop.call_later(_CUT_NOTICE_S, self._endpoint.warn, _CUT)
 
     def _redial(self, peer: str) -> None:
-        del self._retries[peer]
+        if retry := self._retries.pop(peer, None):
+            retry.cancel()
         self._unwatch(peer)
         self._reconnect(peer)
 
@@ -178,7 +195,7 @@ class CurveGuard:
 
 
 def _numeric(host: str) -> str:
-    """libzmq resolves a name to connect to, but takes a name to bind to for an interface's."""
+    """libzmq takes a name to bind to for an interface's."""
     try:
         return host if ":" in host else gethostbyname(host)
     except OSError:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from paretomesh.transport.carrier import Endpoint, Transport
 from paretomesh.transport.carriers.handover import Handover
 from paretomesh.transport.carriers.options import SecuredOptions, read_options, refusal
-from paretomesh.transport.errors import InputError, TransportError
+from paretomesh.transport.errors import InputError, TransportError, port_in_use
 
 if TYPE_CHECKING:
     import zenoh
@@ -162,10 +162,7 @@ class ZenohTransport(Transport):
     def _explain(self, error: Exception) -> str:
         host, port = self._endpoint.bind or ("", 0)
         if "Address already in use" in str(error):
-            return (
-                f"Port {port} on {host} is already in use: this folder was started twice, or "
-                "another program has taken the port. Stop that one, or deploy with other ports."
-            )
+            return port_in_use(host, port)
         cause = re.sub(r" at \S+\.rs:\d+\.?", "", str(error)).rstrip(".!")
         return (
             f"Zenoh cannot listen on {host}:{port}: {cause}. "

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import zmq
 
 from paretomesh.transport.carrier import Endpoint, Transport
-from paretomesh.transport.errors import InputError, TransportError
+from paretomesh.transport.errors import InputError, TransportError, port_in_use
 
 if TYPE_CHECKING:
     from paretomesh.transport.carriers.curve import CurveGuard
@@ -129,10 +129,7 @@ class ZeroMQTransport(Transport):
     def _explain(self, error: zmq.ZMQError) -> str:
         host, port = self._endpoint.bind or ("", 0)
         if error.errno == errno.EADDRINUSE:
-            return (
-                f"Port {port} on {host} is already in use: this folder was started twice, or "
-                "another program has taken the port. Stop that one, or deploy with other ports."
-            )
+            return port_in_use(host, port)
         if error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV):
             return (
                 f"Cannot listen on {host}:{port}: that is not an address of this machine. "

@@ -1,0 +1,65 @@
+"""Peers known by name, over ZeroMQ on loopback. Only the name server is made up."""
+
+import asyncio
+import socket
+import threading
+
+import pytest
+
+from paretomesh.transport.carriers.zeromq import ZeroMQTransport
+from paretomesh.transport.logs import new_logger
+from paretomesh.transport.station import Station
+from paretomesh.transport.wire import ORCHESTRATOR
+from paretomesh.transport.wiring import Address, free_addresses, one_station_each, wire_stations
+
+
+@pytest.fixture
+def names(monkeypatch):
+    """Names and their addresses. A look-up of any other hangs until the test is over."""
+    known, over = {}, threading.Event()
+
+    def look_up(host):
+        if host[0].isdigit():
+            return host
+        if host not in known:
+            over.wait()
+            raise socket.gaierror
+        return known[host]
+
+    monkeypatch.setattr(socket, "gethostbyname", look_up)
+    yield known
+    over.set()
+
+
+async def test_a_hanging_look_up_holds_up_no_link_and_a_moved_peer_is_found(names):
+    hosts = ("127.0.0.1", "moving.invalid", "gone.invalid")
+    addresses = [
+        Address(host, free.port, "127.0.0.1", free.port)
+        for host, free in zip(hosts, free_addresses(3), strict=True)
+    ]
+    wiring = wire_stations(
+        one_station_each(2), [(0, 1)], ["a", "b"], transport="zeromq", addresses=addresses
+    )
+    log = new_logger(None, "silent")
+    hub, agent = (Station(*each, ZeroMQTransport(), log) for each in wiring[:2])
+    received = []
+    agent.attach(0, received.append)
+    names["moving.invalid"] = "127.0.0.2"  # where nothing listens
+
+    async def send_for(seconds):
+        for _ in range(int(seconds * 20)):
+            if not received:
+                hub.post((ORCHESTRATOR, 0, 0, 0, 0, 0, 0, b"hello"))
+                await asyncio.sleep(0.05)
+
+    try:
+        await hub.open()
+        await agent.open()
+        await send_for(0.5)
+        assert not received
+        names["moving.invalid"] = "127.0.0.1"
+        await send_for(60)
+        assert received[0][-1] == b"hello"
+    finally:
+        await hub.close()
+        await agent.close()
