@@ -6,11 +6,12 @@ from msgspec import Struct
 
 from paretomesh.agents import protocol as say
 from paretomesh.agents.checkpoints import Store
+from paretomesh.agents.local_problem import LocalProblem
 from paretomesh.agents.methods import build_method
 from paretomesh.agents.methods.base import Method, Place
 from paretomesh.agents.objectives.spec import Formula, Quadratic
-from paretomesh.agents.priorities import agree, pay_in, restricted
-from paretomesh.agents.problem import LocalProblem, build_problem
+from paretomesh.agents.priorities import agree, are_priorities, pay_in, restricted
+from paretomesh.agents.problem import build_problem
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.codec import FLOAT, Array, Arrays, pack, unpack
 from paretomesh.transport.errors import ParetomeshError
@@ -239,12 +240,6 @@ class Optimizer:
         for name, values in contained.items():
             values[~sound] = state.method[name][~sound]
         return contained, bool(fresh)
-
-
-def are_priorities(rows: Array | None, shape: tuple[int, ...]) -> bool:
-    if rows is None or rows.shape != shape or not ((rows > 0) & (rows <= 1)).all():
-        return False
-    return bool(np.allclose(rows.sum(axis=-1), 1))
 
 
 def _only(state: AgentState, settings: list[int]) -> AgentState:

@@ -43,3 +43,9 @@ def restricted(rows: Array, present: list[int]) -> Array:
     kept: Array = np.ascontiguousarray(rows[:, present])
     rescaled: Array = kept / kept.sum(axis=1, keepdims=True)
     return rescaled
+
+
+def are_priorities(rows: Array | None, shape: tuple[int, ...]) -> bool:
+    if rows is None or rows.shape != shape or not ((rows > 0) & (rows <= 1)).all():
+        return False
+    return bool(np.allclose(rows.sum(axis=-1), 1))

@@ -26,8 +26,6 @@ from paretomesh.agents.solver.composite import CompositeProblem
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.errors import missing_extra
 
-__all__ = ["LocalProblem", "build_constraints", "build_objective", "build_problem"]
-
 
 def build_problem(spec: AgentSpec) -> LocalProblem:
     """Runs the user's Python file, if the spec names one."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from paretomesh.analysis.space import Axes, Mask, coincide, extents, front_axes, normalized
 from paretomesh.orchestrator.record import RunRecord
+from paretomesh.orchestrator.survey import TRUSTED
 from paretomesh.transport.codec import Array
 
 _MARGIN = 0.1  # the reference point lies this share of each range beyond the worst value
@@ -79,7 +80,7 @@ def _dominated(record: RunRecord, placed: Mask) -> Mask:
     visible = _VISIBLE * extents(values) + 1e-12 * np.abs(values).max(axis=0)
     columns = np.ascontiguousarray(values.T)
     # A point cut off early may break a constraint, so it cannot put a finished one in the wrong.
-    finished = np.array([point.status in ("converged", "completed") for point in points])
+    finished = np.array([point.status in TRUSTED for point in points])
     everyone, finishers = np.arange(len(points)), np.flatnonzero(finished)
     for suspect in np.flatnonzero(_may_be_dominated(values)):
         rivals = finishers if finished[suspect] else everyone

@@ -16,9 +16,9 @@ from paretomesh.analysis import bounds
 from paretomesh.analysis.charts import HISTORIES, KIND_LABELS, FrontChart, front_chart
 from paretomesh.analysis.measures import FrontMeasures, measure_front
 from paretomesh.analysis.page import plots, story
-from paretomesh.analysis.space import TRUSTED
 from paretomesh.analysis.wording import counted, number, shortened
 from paretomesh.orchestrator.record import RunRecord
+from paretomesh.orchestrator.survey import TRUSTED
 
 if TYPE_CHECKING:
     from jinja2 import Template

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from paretomesh.orchestrator.record import Point, RunRecord
+from paretomesh.orchestrator.survey import TRUSTED
 from paretomesh.scenarios.team import FrontRequest
 from paretomesh.transport.codec import Array
 
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 
-TRUSTED = ("converged", "completed")
 LARGEST_VALUE = 1e150  # its square is still a float
 _ROUND_OFF = 1e-13
 

@@ -24,7 +24,7 @@ _OVERRIDES = ("method", "rounds", "step", "tolerance", "barrier_every")
 
 
 class Options(TypedDict, total=False):
-    """What `run` and `sweep` take. Each is the command-line option of the same name."""
+    """What `run` and `sweep` take: the command line's options, `transport_options`, `control`."""
 
     mode: str
     workers: int | None

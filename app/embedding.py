@@ -16,14 +16,13 @@ from paretomesh.agents.driver import RunningAgent
 from paretomesh.agents.machine import AgentMachine
 from paretomesh.agents.session import Ending
 from paretomesh.agents.spec import AgentSpec
-from paretomesh.orchestrator.deployment.attendance import run_agent
-from paretomesh.orchestrator.deployment.folders import STATE, read_agent_folder
+from paretomesh.orchestrator.deployment.attendance import agent_logger, run_agent
+from paretomesh.orchestrator.deployment.folders import read_agent_folder
 from paretomesh.orchestrator.preferences import Preference, priority_row
 from paretomesh.scenarios import values
 from paretomesh.scenarios.objectives import Problem
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError, ParetomeshError
-from paretomesh.transport.logs import new_logger
 from paretomesh.transport.registry import TransportChoice, new_transport
 
 _Objective = str | Callable[..., Any] | Mapping[str, Any]
@@ -197,9 +196,7 @@ async def join(
         station=station,
         warnings=(*found.warnings, *notes),
     )
-    with contextlib.suppress(OSError):  # the first checkpoint will say what is wrong
-        (found.path / STATE).mkdir(exist_ok=True)
-    log = new_logger(found.path / STATE / "log.jsonl", "warning")
+    log = agent_logger(found, "warning")
     member = Member(spec)
     running = asyncio.create_task(run_agent(found, log, transport, member._attach))
     running.add_done_callback(member._end)

@@ -10,9 +10,9 @@ from paretomesh.agents.spec import AgentSpec
 from paretomesh.analysis.front import choose_front, front_warnings
 from paretomesh.orchestrator.folder import Launch, RunFolder
 from paretomesh.orchestrator.record import Reference, RunRecord, overall
+from paretomesh.orchestrator.survey import UNFINISHED
 from paretomesh.result import Result
 
-_UNFINISHED = ("failed", "interrupted")
 # The report shows the gap to a central solve even unasked, as long as that costs next to nothing.
 _UNASKED_AGENTS = 200
 _UNASKED_HESSIAN_ENTRIES = 50_000  # over all points
@@ -26,7 +26,7 @@ def conclude(
     if record.plan.front and record.points:
         record.warnings += front_warnings(record.plan.front, record.points)
         record.points = choose_front(record.plan.front, record.points)
-        if record.status not in _UNFINISHED:
+        if record.status not in UNFINISHED:
             record.status, record.message = overall(record.points)
     asked = launch.reference and record.status != "interrupted"
     if specs and (asked or (folder and _is_cheap(record, specs))):
@@ -55,7 +55,7 @@ def _write(record: RunRecord, launch: Launch, folder: RunFolder) -> None:
     folder.write_text("result.json", result.to_json(launch.per_agent) + "\n")
     write_report(record, folder)
     folder.write_record(record)  # last, because it marks the run as finished
-    if record.status not in _UNFINISHED:
+    if record.status not in UNFINISHED:
         folder.drop_state()
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from paretomesh.analysis.measures import measure_front
 from paretomesh.orchestrator import record as stored
 from paretomesh.orchestrator.folder import RunFolder
-from paretomesh.orchestrator.survey import Status
+from paretomesh.orchestrator.survey import TRUSTED, Status
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError
 
@@ -70,7 +70,7 @@ class Result:
 
     @property
     def ok(self) -> bool:
-        return self.status in ("converged", "completed")
+        return self.status in TRUSTED
 
     @cached_property
     def points(self) -> list[Point]:

@@ -56,7 +56,6 @@ def new_job(
     launch: Launch,
     transport: TransportChoice | None = None,
     transport_options: Mapping[str, Any] | None = None,
-    console_level: str = "warning",
 ) -> Job:
     """Raises InputError for anything that can be refused before the run folder is made."""
     network = team.plan.network
@@ -68,14 +67,12 @@ def new_job(
     )
     plan = msgspec.structs.replace(team.plan, network=network)
     check_following(plan, launch)
-    job = Job(
-        plan=plan, specs=team.specs, launch=launch, transport=transport, console_level=console_level
-    )
+    job = Job(plan=plan, specs=team.specs, launch=launch, transport=transport)
     check_launch(job)
     return job
 
 
-def resumed_job(folder: RunFolder, console_level: str = "warning") -> Job:
+def resumed_job(folder: RunFolder) -> Job:
     setup = folder.read_setup()
     job = Job(
         plan=setup.plan,
@@ -83,7 +80,6 @@ def resumed_job(folder: RunFolder, console_level: str = "warning") -> Job:
         launch=setup.launch,
         transport=setup.plan.network.transport,
         folder=folder,
-        console_level=console_level,
     )
     check_launch(job)
     return job

@@ -118,9 +118,8 @@ class Conductor:
             team_size=n,
             points_before=len(progress.points),
         )
-        batch.add_samples(
-            (yield from take_survey(plan, batch))[0]
-        )  # the trace begins at the starts
+        at_the_starts, _ = yield from take_survey(plan, batch)
+        batch.add_samples(at_the_starts)
         batch.schedule(plan)
         self._log.debug("Began a batch.", settings=count, round=0)
         return batch

@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import os
 import re
 import shutil
 import time
@@ -15,8 +14,10 @@ from msgspec import Struct
 
 from paretomesh.agents.checkpoints import write_atomically
 from paretomesh.agents.spec import AgentSpec
+from paretomesh.orchestrator.locks import held_lock
 from paretomesh.orchestrator.progress import Journal
 from paretomesh.orchestrator.record import RunRecord
+from paretomesh.orchestrator.survey import UNFINISHED
 from paretomesh.scenarios.team import TeamPlan
 from paretomesh.transport.codec import from_json, pack, to_json, unpack
 from paretomesh.transport.errors import InputError
@@ -59,11 +60,11 @@ class RunFolder:
         self.requests = self.state / "requests"
 
     @classmethod
-    def create(cls, out: Path | None, name: str, parent: Path = Path("runs")) -> "RunFolder":
-        """`out` if it is new or empty; without it, a new `parent`/NAME-TIMESTAMP."""
+    def create(cls, out: Path | None, name: str) -> "RunFolder":
+        """`out` if it is new or empty; without it, a new runs/NAME-TIMESTAMP."""
         try:
             if out is None:
-                return cls(_new_folder(parent, name))
+                return cls(_new_folder(Path("runs"), name))
             out.mkdir(parents=True, exist_ok=True)
             if any(out.iterdir()):
                 raise InputError(
@@ -107,7 +108,7 @@ class RunFolder:
     @property
     def is_finished(self) -> bool:
         """Whether there is nothing left to resume."""
-        return self.has_record and self.read_record().status not in ("failed", "interrupted")
+        return self.has_record and self.read_record().status not in UNFINISHED
 
     def agent_state(self, agent: int) -> Path:
         return self.state / f"agent{agent}"
@@ -168,29 +169,6 @@ class RunFolder:
             raise InputError(
                 f"Cannot read {path}: {error}. Restore the file, or run the scenario again."
             ) from error
-
-
-@contextlib.contextmanager
-def held_lock(
-    folder: Path, refusal: str, kind: int = fcntl.LOCK_EX, patience_s: float = 0.5
-) -> Iterator[None]:
-    """Locks the folder itself, which works on a read-only one too."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        deadline = time.monotonic() + patience_s  # `prefer` takes the lock for an instant
-        while True:
-            try:
-                fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-                break
-            except BlockingIOError:
-                if time.monotonic() >= deadline:
-                    raise InputError(refusal) from None
-                time.sleep(0.05)
-            except OSError:
-                break  # this file system has no locks
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def _new_folder(parent: Path, name: str) -> Path:

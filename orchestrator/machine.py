@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from paretomesh.agents import protocol as say
-from paretomesh.agents.optimizer import are_priorities
+from paretomesh.agents.priorities import are_priorities
 from paretomesh.agents.protocol import CONTROL, DONE, RELEASE
 from paretomesh.agents.session import SAME_DEPLOYMENT
 from paretomesh.orchestrator.barrier import Barrier

@@ -15,7 +15,7 @@ import numpy as np
 from msgspec import Struct
 
 from paretomesh.agents.checkpoints import StorageError, write_atomically
-from paretomesh.agents.optimizer import are_priorities
+from paretomesh.agents.priorities import are_priorities
 from paretomesh.orchestrator.changes import Taken
 from paretomesh.orchestrator.folder import RunFolder
 from paretomesh.transport.codec import Array, from_json, to_json
@@ -38,7 +38,7 @@ class _Answer(Struct):
 def agent_index(team: Sequence[str], name: str) -> int:
     if name in team:
         return team.index(name)
-    nearest = difflib.get_close_matches(name, team, 8, 0.0)
+    nearest = difflib.get_close_matches(str(name), team, 8, 0.0)
     raise InputError(f"There is no agent {name!r}. The nearest are: {', '.join(nearest)}.")
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Generator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from paretomesh.agents.protocol import Command, Reply
+from paretomesh.agents.protocol import Command
 
 
 class Ask(NamedTuple):
@@ -32,4 +32,3 @@ class Idle(NamedTuple):
 
 T = TypeVar("T")
 Script: TypeAlias = Generator[Ask | Run | Idle, Any, T]
-Replies: TypeAlias = Script[list[Reply]]

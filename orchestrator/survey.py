@@ -8,6 +8,8 @@ from paretomesh.transport.codec import Array, Arrays
 Status: TypeAlias = Literal[
     "converged", "completed", "round-limit", "diverged", "infeasible", "failed", "interrupted"
 ]
+TRUSTED = ("converged", "completed")  # these give an answer
+UNFINISHED = ("failed", "interrupted")  # these can be resumed
 
 
 @dataclass(frozen=True)

@@ -178,14 +178,18 @@ class Problem:
         return found
 
 
+def parse_python(path: Path, source: bytes) -> ast.Module:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source, path.name)
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid Python: {error}. Correct it.") from None
+
+
 def _require_name(path: Path, name: str) -> None:
     """Refuses a file that plainly cannot define `name`, from its syntax alone."""
     source = read_bytes(path, limits.MAX_TEXT_BYTES)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            module = ast.parse(source, path.name)
-    except (SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid Python: {error}. Correct it.") from None
+    module = parse_python(path, source)
     indirect = any(sign in source for sign in (b"import *", b"globals(", b"__getattr__", b"exec("))
     if name.isascii() and not indirect and not re.search(rb"\b%b\b" % name.encode(), source):
         defined = [node.name for node in module.body if isinstance(node, ast.FunctionDef)]

@@ -9,7 +9,7 @@ from typing import Any
 
 from paretomesh.transport.carrier import Endpoint, Transport
 from paretomesh.transport.registry import TransportChoice, new_transport
-from paretomesh.transport.wiring import free_addresses
+from paretomesh.transport.wiring import curve_pair, free_addresses
 
 _RESEND_S = 0.02
 
@@ -99,7 +99,7 @@ class Probe:
         self._team_id = team_id
         self._team = team
         self._listening: Transport | None = None
-        self._curve_keys = _curve_keys() if rig.transport == "zeromq" else ("", "")
+        self._curve_keys = curve_pair() if rig.transport == "zeromq" else ("", "")
 
     async def open(self) -> None:
         self._listening = self.carrier = carrier = new_transport(self._rig.transport)
@@ -182,10 +182,3 @@ class Probe:
             return
         if not rig.breaches:
             rig.breaches.append(breach)
-
-
-def _curve_keys() -> tuple[str, str]:
-    import zmq
-
-    public, secret = zmq.curve_keypair()
-    return public.decode(), secret.decode()

@@ -18,3 +18,10 @@ def missing_extra(purpose: str, extra: str) -> InputError:
         f"{purpose} needs a library that is not installed. "
         f"Install it with: pip install 'paretomesh[{extra}]'"
     )
+
+
+def port_in_use(host: str, port: int) -> str:
+    return (
+        f"Port {port} on {host} is already in use: this folder was started twice, or "
+        "another program has taken the port. Stop that one, or deploy with other ports."
+    )

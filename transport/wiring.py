@@ -84,7 +84,7 @@ def wire_stations(
     names = [station_name(group) for group in groups]
     neighbours = _adjacent_groups(groups, edges)
     curve = transport == "zeromq" and addresses is not None
-    pairs = [_curve_pair() if curve else (None, None) for _ in groups]
+    pairs = [curve_pair() if curve else (None, None) for _ in groups]
     sealed = transport not in ("zeromq", "memory")
     link_keys = {
         (a, b): secrets.token_hex(32) for a, bs in enumerate(neighbours) for b in bs if a < b
@@ -162,7 +162,8 @@ def _label(group: tuple[int, ...], agents: Sequence[str]) -> str:
     return f"agent {agents[group[0]]!r}" + (" and its worker" if len(group) > 1 else "")
 
 
-def _curve_pair() -> tuple[str, str]:
+def curve_pair() -> tuple[str, str]:
+    """A new public key, and its secret key."""
     import zmq
 
     public, secret = zmq.curve_keypair()

@@ -15,9 +15,8 @@ from paretomesh.transport.errors import ParetomeshError
 
 _AGENTS_FOLDER = Path(__file__).parents[1]
 _LOADING = threading.RLock()
-_SIBLINGS: dict[
-    str, str
-] = {}  # the folder of each module that a user's file imported from beside it
+# The folder of each module that a user's file imported from beside it.
+_SIBLINGS: dict[str, str] = {}
 
 
 def load_function(file: str, name: str) -> Callable[..., Any]:

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from paretomesh.analysis.measures import FrontMeasures
-from paretomesh.analysis.space import TRUSTED, coincide, front_axes, is_placed
+from paretomesh.analysis.space import coincide, front_axes, is_placed
 from paretomesh.analysis.wording import counted, grouped, number, shortened
 from paretomesh.orchestrator.record import Point, RunRecord
+from paretomesh.orchestrator.survey import TRUSTED, UNFINISHED
 from paretomesh.scenarios.team import Change
 from paretomesh.transport.codec import Array
 
@@ -27,7 +28,7 @@ _NOTICEABLE = 1e-3  # disagreement, as a share of the decision's size
 def headline(record: RunRecord, measures: FrontMeasures | None) -> str:
     points = record.points
     answers = [point for point in points if point.status in TRUSTED and is_placed(point)]
-    if not answers or record.status in ("failed", "interrupted"):
+    if not answers or record.status in UNFINISHED:
         return _NO_ANSWER.get(record.status, "The run gave no answer.")
     if len(points) == 1:
         verb = "agrees on" if points[0].status == "converged" else "ended at"

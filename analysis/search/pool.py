@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from paretomesh.analysis.space import TRUSTED, Indices, Mask, is_placed, normalized
+from paretomesh.analysis.space import Indices, Mask, is_placed, normalized
 from paretomesh.orchestrator.record import Point
+from paretomesh.orchestrator.survey import TRUSTED
 from paretomesh.transport.codec import Array
 
 OPEN_END_ODDS = 100.0  # where a front that has no end is cut

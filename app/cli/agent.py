@@ -14,10 +14,9 @@ from msgspec.structs import replace
 from paretomesh.agents.objectives.spec import CvxpyFunction, PythonFunction
 from paretomesh.agents.session import Ending
 from paretomesh.cli import BAD_INPUT, EXIT_CODES, FAILED
-from paretomesh.orchestrator.deployment.attendance import run_agent
-from paretomesh.orchestrator.deployment.folders import STATE, AgentPart, Folder, read_agent_folder
+from paretomesh.orchestrator.deployment.attendance import agent_logger, run_agent
+from paretomesh.orchestrator.deployment.folders import AgentPart, Folder, read_agent_folder
 from paretomesh.transport.errors import InputError
-from paretomesh.transport.logs import new_logger
 
 AnyFolder = TypeVar("AnyFolder", bound=Folder[Any])
 
@@ -60,9 +59,7 @@ def with_options(folder: AnyFolder, arguments: Namespace) -> AnyFolder:
 
 async def _take_part(folder: Folder[AgentPart]) -> Ending | None:
     """None if this process was told to stop."""
-    with contextlib.suppress(OSError):  # the first checkpoint will say what is wrong
-        (folder.path / STATE).mkdir(exist_ok=True)
-    log = new_logger(folder.path / STATE / "log.jsonl", "info")
+    log = agent_logger(folder, "info")
     running = asyncio.ensure_future(run_agent(folder, log))
     # A KeyboardInterrupt could land in the middle of a callback, and be taken for a failure of it.
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -12,9 +12,7 @@ from msgspec.structs import replace
 from paretomesh.cli.agent import with_options
 from paretomesh.cli.runs import announce_following, run_and_show
 from paretomesh.orchestrator.deployment.attendance import only_copy
-from paretomesh.orchestrator.deployment.folders import (
-    read_orchestrator_folder,
-)
+from paretomesh.orchestrator.deployment.folders import read_orchestrator_folder
 from paretomesh.orchestrator.deployment.orchestrating import (
     check_transport,
     orchestrate,

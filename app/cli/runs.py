@@ -14,6 +14,7 @@ from paretomesh.control import Control
 from paretomesh.orchestrator import preferences
 from paretomesh.orchestrator.folder import RunFolder
 from paretomesh.orchestrator.launcher import Job, launch_team
+from paretomesh.orchestrator.survey import UNFINISHED
 from paretomesh.outputs import write_report
 from paretomesh.result import Result
 from paretomesh.running import Carry, carry_out, choose_launch, new_job, resumed_job, wait_for
@@ -101,7 +102,7 @@ def show(result: Result, arguments: Namespace) -> int:
     sys.stdout.flush()
     if not result.ok:
         print(f"{result.status}: {result.message}", file=sys.stderr)
-    if result.status in ("failed", "interrupted") and result.folder and result.rounds:
+    if result.status in UNFINISHED and result.folder and result.rounds:
         again = f"paretomesh resume {shlex.quote(str(result.folder))}"
         in_compose = getattr(arguments, "compose", False)
         print(f"To continue: {'docker compose up' if in_compose else again}", file=sys.stderr)

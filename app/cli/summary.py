@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from paretomesh.analysis.wording import counted, number, shortened
+from paretomesh.orchestrator.survey import TRUSTED
 from paretomesh.result import Point, Result
 from paretomesh.transport.codec import Array
 
@@ -122,7 +123,7 @@ def _sweep_columns(
 
 
 def _flag(point: Point, index: int, front: dict[str, Any]) -> str:
-    if point.status not in ("converged", "completed"):
+    if point.status not in TRUSTED:
         return point.status
     return "dominated" if front["dominated"][index] else "knee" * (front["knee"] == index)
 

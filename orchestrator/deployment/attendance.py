@@ -8,10 +8,10 @@ from paretomesh.agents.checkpoints import FolderStore
 from paretomesh.agents.driver import RunningAgent
 from paretomesh.agents.session import Ending
 from paretomesh.orchestrator.deployment.folders import STATE, AgentPart, Folder, find_own_transport
-from paretomesh.orchestrator.folder import held_lock
 from paretomesh.orchestrator.host import open_stations, run_agents
+from paretomesh.orchestrator.locks import held_lock
 from paretomesh.transport.errors import InputError
-from paretomesh.transport.logs import Logger
+from paretomesh.transport.logs import Logger, new_logger
 from paretomesh.transport.registry import TransportChoice
 from paretomesh.transport.station import Station
 
@@ -42,6 +42,12 @@ async def open_station(
         for warning in folder.warnings:
             station.complaints.add(warning)
         yield station
+
+
+def agent_logger(folder: Folder[AgentPart], console_level: str) -> Logger:
+    with contextlib.suppress(OSError):  # the first checkpoint will say what is wrong
+        (folder.path / STATE).mkdir(exist_ok=True)
+    return new_logger(folder.path / STATE / "log.jsonl", console_level)
 
 
 async def run_agent(

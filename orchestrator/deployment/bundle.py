@@ -124,7 +124,7 @@ def _new_folder(out: Path) -> Iterator[None]:
 
 
 def _write_member(
-    path: Path, part: folders.Member, station: MemberStation, code: Mapping[str, bytes]
+    path: Path, part: folders.MemberPart, station: MemberStation, code: Mapping[str, bytes]
 ) -> None:
     path.mkdir(0o700, parents=True)
     folders.write_folder(path, part, station.secrets)

@@ -33,19 +33,19 @@ _LARGEST_INDENTED_BYTES = 1 << 18
 _DEPLOY_AGAIN = "Copy the whole folder again, or deploy again and hand out all the new folders."
 
 
-class Member(Struct, frozen=True, kw_only=True):
+class MemberPart(Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     station: StationConfig
     compose_station: StationConfig  # the same, with the addresses that hold under Compose
     wait_s: float  # for the others to start
 
 
-class AgentPart(Member, frozen=True, kw_only=True):
+class AgentPart(MemberPart, frozen=True, kw_only=True):
     spec: AgentSpec
     timeout_s: float
 
 
-class OrchestratorPart(Member, frozen=True, kw_only=True):
+class OrchestratorPart(MemberPart, frozen=True, kw_only=True):
     plan: TeamPlan
     follow: bool
     checkpoint_every_s: float
@@ -70,7 +70,7 @@ class _Numbered(Struct):
     format: int
 
 
-Part = TypeVar("Part", bound=Member)
+Part = TypeVar("Part", bound=MemberPart)
 T = TypeVar("T")
 
 
@@ -85,7 +85,7 @@ class Folder(Generic[Part]):
     warnings: tuple[str, ...]
 
 
-def write_folder(path: Path, part: Member, secrets: Secrets) -> None:
+def write_folder(path: Path, part: MemberPart, secrets: Secrets) -> None:
     key = _Key(FORMAT, part.station.run_id, part.station.name, secrets)
     write_json(path / (AGENT_FILE if isinstance(part, AgentPart) else ORCHESTRATOR_FILE), part)
     write_json(path / KEY_FILE, key, 0o600)

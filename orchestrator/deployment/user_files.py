@@ -12,8 +12,8 @@ from pathlib import Path
 
 from paretomesh.agents.objectives.spec import CvxpyFunction, ObjectiveSpec, PythonFunction
 from paretomesh.scenarios import limits
+from paretomesh.scenarios.objectives import parse_python
 from paretomesh.scenarios.text import read_bytes
-from paretomesh.transport.errors import InputError
 
 Function = tuple[Path, str]  # a file, and a name defined in it
 _LARGEST_FILE_BYTES = 1 << 30
@@ -89,7 +89,7 @@ class _Search:
             return
         self._modules.add(path)
         source = read_bytes(path, limits.MAX_TEXT_BYTES)
-        tree = _parse(path, source)
+        tree = parse_python(path, source)
         doomed = [
             node
             for node in tree.body
@@ -151,13 +151,6 @@ class _Search:
 
     def _is_inside(self, path: Path) -> bool:
         return any(path.is_relative_to(root) for root in self._roots)
-
-
-def _parse(path: Path, source: bytes) -> ast.Module:
-    try:
-        return ast.parse(source, path.name)
-    except (SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid Python: {error}. Correct it.") from None
 
 
 def _walk_loaded(statement: ast.stmt) -> Iterator[ast.AST]:

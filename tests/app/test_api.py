@@ -50,6 +50,14 @@ def test_an_unknown_option_is_refused():
         paretomesh.run("paper-1", round=5)
 
 
+@pytest.mark.parametrize(("agent", "priorities"), [(0, [1, 2]), ("agent1", {0: 1, 1: 2})])
+def test_a_preference_by_number_is_refused_with_the_names(agent, priorities):
+    control = Control()
+    control.prefer(agent, priorities)
+    with pytest.raises(paretomesh.InputError, match=r"no agent 0\..*agent1"):
+        paretomesh.run("paper-1", control=control)
+
+
 def test_ctrl_c_raises_with_what_was_reached():
     control = Control()
 
