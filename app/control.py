@@ -4,9 +4,11 @@ import contextlib
 import threading
 from collections.abc import Callable
 
+from paretomesh.orchestrator.changes import require_single_run
 from paretomesh.orchestrator.driver import RunningOrchestrator
 from paretomesh.orchestrator.machine import OrchestratorMachine
 from paretomesh.orchestrator.preferences import Preference, agent_index, priority_row
+from paretomesh.scenarios.team import TeamPlan
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError
 
@@ -18,7 +20,7 @@ class Control:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._team: tuple[str, ...] | None = None
+        self._plan: TeamPlan | None = None
         self._orchestrator: RunningOrchestrator | None = None
         self._early: list[_Action] = []
         self._early_preferences: list[tuple[str, Preference]] = []
@@ -46,12 +48,14 @@ class Control:
     def prefer(self, agent: str, priorities: Preference) -> None:
         """State new priorities for `agent`. They take effect at the next barrier."""
         with self._lock:
-            if self._team is None:
+            if self._plan is None:
                 self._early_preferences.append((agent, priorities))
                 return
         if self._has_ended:
             raise InputError("The run has ended. Start it with follow=True to keep it open.")
-        index, row = agent_index(self._team, agent), priority_row(self._team, priorities)
+        require_single_run(self._plan)
+        team = self._plan.agents
+        index, row = agent_index(team, agent), priority_row(team, priorities)
         if self._orchestrator:
             conductor = self._orchestrator.machine.conductor
             conductor.changes.check(index, conductor.progress.batch)
@@ -69,11 +73,11 @@ class Control:
     def _interrupt(self) -> None:
         self._do(lambda machine: machine.stop())
 
-    def _claim(self, team: tuple[str, ...]) -> None:
+    def _claim(self, plan: TeamPlan) -> None:
         with self._lock:
-            if self._team is not None:
+            if self._plan is not None:
                 raise InputError("This Control has served a run already. Make a new one.")
-            self._team = team
+            self._plan = plan
         for agent, priorities in self._early_preferences:
             self.prefer(agent, priorities)
 

@@ -15,6 +15,14 @@ from paretomesh.transport.logs import Logger
 Taken = Callable[[int], None]  # is told the round from which a live change holds
 
 
+def require_single_run(plan: TeamPlan) -> None:
+    if plan.settings > 1 or plan.front:
+        raise InputError(
+            "This is a sweep, whose settings are its priorities. "
+            "Only a single run can change them as it goes."
+        )
+
+
 class Changes:
     def __init__(
         self, plan: TeamPlan, journal: Journal, store: Callable[[Journal], None], log: Logger
@@ -32,11 +40,7 @@ class Changes:
 
     def check(self, agent: int, batch: Batch | None) -> None:
         """Raises InputError if this agent cannot change its priorities now."""
-        if self._plan.settings > 1 or self._plan.front:
-            raise InputError(
-                "This is a sweep, whose settings are its priorities. "
-                "Only a single run can change them as it goes."
-            )
+        require_single_run(self._plan)
         if agent in self.journal.lost or (batch and agent not in batch.present):
             raise InputError(f"Agent {self._plan.agents[agent]!r} has left the team.")
 

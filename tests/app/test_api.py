@@ -111,3 +111,10 @@ def test_a_sweep_too_large_for_one_batch_is_split(tmp_path, monkeypatch):
 
 def test_every_public_name_exists():
     assert all(getattr(paretomesh, name) for name in paretomesh.__all__)
+
+
+def test_a_preference_stated_before_a_sweep_starts_is_refused():
+    control = paretomesh.Control()
+    control.prefer("agent1", [1, 9])
+    with pytest.raises(paretomesh.InputError, match="This is a sweep"):
+        paretomesh.sweep("paper-1", rounds=1, control=control)
