@@ -52,6 +52,7 @@ class Simulation:
         self.members = [ORCHESTRATOR, *range(len(team.specs))]
         self.disks = {member: Disk() for member in self.members}
         self.cut_off = set()
+        self.has_cut_a_frame = False
         self.slow = {}  # agent: seconds per job
         self.tap = lambda frame: None  # sees each frame as it is sent
         self._journal = pack(Journal())
@@ -161,7 +162,9 @@ class Simulation:
 
     def deliver(self, frame):
         machine = self.machines.get(frame[1])
-        if machine and not ({frame[0], frame[1], frame[:2]} & self.cut_off):
+        if {frame[0], frame[1], frame[:2]} & self.cut_off:
+            self.has_cut_a_frame = True
+        elif machine:
             try:
                 machine.link.receive(frame)
             except Rejected as reason:

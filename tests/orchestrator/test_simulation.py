@@ -91,7 +91,13 @@ def test_faults_and_crashes_leave_the_bits_alone(cases):
             record = simulation.run()
             assert outcome(record) == clean, f"{record.status}: {record.message}"
             assert not simulation.rejections
-            assert list(simulation.machines) == [ORCHESTRATOR] or faults.loss, "an agent lingers"
+            if not (faults.loss or simulation.has_cut_a_frame):
+                assert list(simulation.machines) == [ORCHESTRATOR], "an agent lingers"
+            # One that missed the last word must still give up by itself.
+            simulation.kill(ORCHESTRATOR)
+            deadline = simulation.now + team.plan.network.timeout_s + 5
+            simulation.run(until=lambda: not simulation.machines)  # noqa: B023 (called at once)
+            assert simulation.now < deadline
         except Exception as error:
             raise AssertionError(f"replay with PARETOMESH_SEEDS={seed}:{seed + 1}") from error
         rollbacks += any("Went back" in line for line in simulation.log)
