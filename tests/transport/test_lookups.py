@@ -63,3 +63,29 @@ async def test_a_hanging_look_up_holds_up_no_link_and_a_moved_peer_is_found(name
     finally:
         await hub.close()
         await agent.close()
+
+
+async def test_many_names_that_are_found_at_once_are_all_dialled(names):
+    count = 40
+    free = free_addresses(count + 1)
+    addresses = [Address(f"n{i}.invalid", a.port, a.host, a.port) for i, a in enumerate(free)]
+    names.update({address.host: "127.0.0.1" for address in addresses})
+    wiring = wire_stations(
+        one_station_each(count), [], ["a"] * count, transport="zeromq", addresses=addresses
+    )
+    log = new_logger(None, "silent")
+    hub, last = (Station(*wiring[i], ZeroMQTransport(), log) for i in (0, -1))
+    received = []
+    last.attach(count - 1, received.append)
+    try:
+        await last.open()
+        await hub.open()
+        async with asyncio.timeout(60):
+            while not received:
+                for agent in range(count):
+                    hub.post((ORCHESTRATOR, agent, 0, 0, 0, 0, 0, b"hello"))
+                await asyncio.sleep(0.05)
+        assert not hub.complaints.latest()
+    finally:
+        await hub.close()
+        await last.close()

@@ -69,7 +69,7 @@ class CurveGuard:
         self._serials = itertools.count()
         self._retries: dict[str, asyncio.TimerHandle] = {}
         self._lookups = {
-            peer: Lookup(host, partial(self._redial, peer), endpoint.warn)
+            peer: Lookup(host, partial(self._dial, peer), endpoint.warn)
             for peer, (host, _) in endpoint.addresses.items()
         }
         self._cut_notice: asyncio.TimerHandle | None = None
@@ -106,10 +106,16 @@ class CurveGuard:
         outbox.set(zmq.TCP_MAXRT, _DEAD_CONNECTION_MS)
         outbox.set(zmq.CONNECT_TIMEOUT, _DEAD_CONNECTION_MS)
         self._watch(outbox, peer)
-        lookup = self._lookups[peer]
-        lookup.refresh()
-        if lookup.address:
-            outbox.connect(_url(outbox, lookup.address, self._endpoint.addresses[peer][1]))
+        self._lookups[peer].refresh()
+        self._dial(peer)
+
+    def _dial(self, peer: str) -> None:
+        """Connect to the peer's latest address, if it has one, in place of any earlier."""
+        outbox, host = self._monitors[peer][0], self._lookups[peer].address
+        if earlier := outbox.get(zmq.LAST_ENDPOINT):
+            outbox.disconnect(earlier.decode())  # type: ignore[union-attr]
+        if host:
+            outbox.connect(_url(outbox, host, self._endpoint.addresses[peer][1]))
 
     def sender_of(self, frame: zmq.Frame) -> str:
         try:
@@ -168,8 +174,7 @@ class CurveGuard:
             self._cut_notice = self._loop.call_later(_CUT_NOTICE_S, self._endpoint.warn, _CUT)
 
     def _redial(self, peer: str) -> None:
-        if retry := self._retries.pop(peer, None):
-            retry.cancel()
+        del self._retries[peer]
         self._unwatch(peer)
         self._reconnect(peer)
 

@@ -50,7 +50,8 @@ class ZeroMQTransport(Transport):
         self._endpoint = endpoint
         self._loop = asyncio.get_running_loop()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._context.set(zmq.MAX_SOCKETS, 3 * len(endpoint.peers) + 16)
+        # Three for each peer, and a closed one keeps its place for a while after a redial.
+        self._context.set(zmq.MAX_SOCKETS, 12 * len(endpoint.peers) + 64)
         self._context.setsockopt(zmq.LINGER, 0)
         self._outboxes: dict[str, zmq.Socket[bytes]] = {}
         self._guard: CurveGuard | None = None
