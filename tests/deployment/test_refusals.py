@@ -64,10 +64,13 @@ def test_strangers_and_bad_packets_are_named_and_change_no_bit(tmp_path, scenari
         for server_key, secret_key, complaint in [
             (own_key, a2.secrets.secret_key, "not that of a neighbour"),  # in the team, though
             (other_public, other_secret, "another deployment"),
-            (None, None, "does not use the zeromq transport with CURVE"),
         ]:
             with dial(context, a0.station.bind, server_key, secret_key):
                 victim.wait_to_say(complaint)
+        # Not by libzmq: its client may hang up before it has sent all of its greeting.
+        with socket.create_connection(a0.station.bind) as plain:
+            plain.sendall(b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"NULL".ljust(52, b"\0"))
+            victim.wait_to_say("does not use the zeromq transport with CURVE")
         assert not victim.said("Dropped") and not victim.said("connection was cut")
         with dial(context, a0.station.bind, own_key, a1.secrets.secret_key) as neighbour:
             for packet, complaint in [
