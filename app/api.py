@@ -125,9 +125,11 @@ async def _start(source: Source, settings: dict[str, Any], options: Options) -> 
         reference=bool(options.get("reference")),
     )
     job = new_job(team, launch, transport, options.get("transport_options"))
+    control = options.get("control") or Control()
+    control._check(job.plan)  # before a folder is made
     if out is not None:
         job = dataclasses.replace(job, folder=RunFolder.create(Path(out), team.plan.name))
-    return await carry_out(job, options.get("control") or Control(), team.warnings)
+    return await carry_out(job, control, team.warnings)
 
 
 def _wait(running: Coroutine[Any, Any, Result], control: Control) -> Result:

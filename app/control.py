@@ -7,7 +7,7 @@ from collections.abc import Callable
 from paretomesh.orchestrator.changes import require_single_run
 from paretomesh.orchestrator.driver import RunningOrchestrator
 from paretomesh.orchestrator.machine import OrchestratorMachine
-from paretomesh.orchestrator.preferences import Preference, agent_index, priority_row
+from paretomesh.orchestrator.preferences import Preference, read_preference
 from paretomesh.scenarios.team import TeamPlan
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError
@@ -54,8 +54,7 @@ class Control:
         if self._has_ended:
             raise InputError("The run has ended. Start it with follow=True to keep it open.")
         require_single_run(self._plan)
-        team = self._plan.agents
-        index, row = agent_index(team, agent), priority_row(team, priorities)
+        index, row = read_preference(self._plan.agents, agent, priorities)
         if self._orchestrator:
             conductor = self._orchestrator.machine.conductor
             conductor.changes.check(index, conductor.progress.batch)
@@ -73,10 +72,16 @@ class Control:
     def _interrupt(self) -> None:
         self._do(lambda machine: machine.stop())
 
+    def _check(self, plan: TeamPlan) -> None:
+        if self._plan is not None:
+            raise InputError("This Control has served a run already. Make a new one.")
+        for agent, priorities in self._early_preferences:
+            require_single_run(plan)
+            read_preference(plan.agents, agent, priorities)
+
     def _claim(self, plan: TeamPlan) -> None:
         with self._lock:
-            if self._plan is not None:
-                raise InputError("This Control has served a run already. Make a new one.")
+            self._check(plan)
             self._plan = plan
         for agent, priorities in self._early_preferences:
             self.prefer(agent, priorities)

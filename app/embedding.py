@@ -18,7 +18,7 @@ from paretomesh.agents.session import Ending
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.orchestrator.deployment.attendance import agent_logger, run_agent
 from paretomesh.orchestrator.deployment.folders import read_agent_folder
-from paretomesh.orchestrator.preferences import Preference, priority_row
+from paretomesh.orchestrator.preferences import Preference, read_preference
 from paretomesh.scenarios import values
 from paretomesh.scenarios.objectives import Problem
 from paretomesh.transport.codec import Array
@@ -87,7 +87,7 @@ class Member:
 
     def prefer(self, priorities: Preference) -> None:
         """State new priorities: a list in agent order, or a dict by name with "*" for the rest."""
-        row = priority_row(self.agents, priorities)
+        _, row = read_preference(self.agents, self.name, priorities)
         if len(self._spec.priorities) > 1:
             raise InputError("This deployment is a sweep, whose priorities cannot change.")
         if self._outcome is not None or self._machine is None:

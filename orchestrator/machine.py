@@ -276,7 +276,8 @@ class OrchestratorMachine:
         if self.verdict:
             return
         self.verdict = verdict
-        self._log.debug(f"The run has ended: {verdict.status}. {verdict.message}", round=self.round)
+        round = self.round or self.conductor.progress.rounds  # after the last batch, all of them
+        self._log.debug(f"The run has ended: {verdict.status}. {verdict.message}", round=round)
         self._step = self._barrier = None
         self._countdown_s = _FAREWELL_S
         self._roster.dismiss(verdict.status, absent)

@@ -4,20 +4,21 @@ A file, unlike a socket, opens nothing to other users and reaches an orchestrato
 """
 
 import contextlib
-import difflib
 import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-import numpy as np
 from msgspec import Struct
 
 from paretomesh.agents.checkpoints import StorageError, write_atomically
 from paretomesh.agents.priorities import are_priorities
 from paretomesh.orchestrator.changes import Taken
 from paretomesh.orchestrator.folder import RunFolder
+from paretomesh.scenarios import values
+from paretomesh.scenarios.names import TeamNames
+from paretomesh.scenarios.priorities import priority_row
 from paretomesh.transport.codec import Array, from_json, to_json
 from paretomesh.transport.errors import InputError, ParetomeshError
 
@@ -35,39 +36,17 @@ class _Answer(Struct):
     refusal: str | None = None
 
 
-def agent_index(team: Sequence[str], name: str) -> int:
-    if name in team:
-        return team.index(name)
-    nearest = difflib.get_close_matches(str(name), team, 8, 0.0)
-    raise InputError(f"There is no agent {name!r}. The nearest are: {', '.join(nearest)}.")
-
-
-def priority_row(team: Sequence[str], preference: Preference) -> Array:
-    """A list in agent order, or a table by name with "*" for the rest, scaled to sum to 1."""
-    values: object = preference
-    if isinstance(preference, Mapping):
-        for name in preference.keys() - {"*"}:
-            agent_index(team, name)
-        values = [preference.get(name, preference.get("*")) for name in team]
-    try:
-        row: Array = np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        row = np.empty(0)
-    if row.shape == (len(team),) and (np.isfinite(row) & (row > 0)).all():
-        with np.errstate(all="ignore"):
-            shares: Array = row / row.sum()
-        if are_priorities(shares, shares.shape):
-            return shares
-    raise InputError(
-        f"The priorities {preference!r} cannot be used. Give one positive number for each of the "
-        f"{len(team)} agents, in this order: {', '.join(team)}."
-    )
+def read_preference(team: Sequence[str], agent: str, given: Preference) -> tuple[int, Array]:
+    """The agent's index and its new row, read as a scenario's priorities are."""
+    names = TeamNames(team)
+    with values.at("prefer"):
+        return names.index(agent), priority_row(given, names)
 
 
 def submit(folder: RunFolder, agent: str, preference: Preference) -> int:
     """Change a running agent's priorities. Returns the round from which they hold."""
     plan = folder.read_setup().plan
-    request = _Request(agent_index(plan.agents, agent), priority_row(plan.agents, preference))
+    request = _Request(*read_preference(plan.agents, agent, preference))
     not_running = InputError(
         f"The run in {folder.path} is not going, so nothing was changed. Continue it with "
         "`paretomesh resume`, or start a run with --follow to keep it open for changes."

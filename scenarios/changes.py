@@ -5,7 +5,7 @@ from typing import Any
 
 from paretomesh.scenarios import limits, values
 from paretomesh.scenarios.graphs import components, describe_parts
-from paretomesh.scenarios.names import Roster
+from paretomesh.scenarios.names import TeamNames
 from paretomesh.scenarios.priorities import priority_row
 from paretomesh.scenarios.team import Change
 from paretomesh.scenarios.topologies import Link
@@ -14,18 +14,18 @@ from paretomesh.transport.errors import InputError
 CHANGE_KEYS = ("round", "agent", "priorities", "leave")
 
 
-def checked_changes(given: Any, roster: Roster, links: Sequence[Link]) -> tuple[Change, ...]:
+def checked_changes(given: Any, team: TeamNames, links: Sequence[Link]) -> tuple[Change, ...]:
     """In order of round, and within a round as given."""
     with values.at("changes"):
         tables = values.items(given, "tables with a round and an agent")
     entries = []
     for place, table in enumerate(tables, 1):
         with values.at(f"changes[{place}]"):
-            entries.append((*_entry(table, roster), place))
+            entries.append((*_entry(table, team), place))
     changes = []
     gone: dict[int, int] = {}  # the round at which each left
     for round, agent, priorities, place in sorted(entries, key=lambda entry: entry[0]):
-        name = roster.names[agent]
+        name = team.names[agent]
         with values.at(f"changes[{place}]"):
             if agent in gone:
                 raise InputError(
@@ -36,14 +36,14 @@ def checked_changes(given: Any, roster: Roster, links: Sequence[Link]) -> tuple[
                 gone[agent] = round
             else:
                 with values.at("priorities"):
-                    priorities = priority_row(priorities, roster, gone)
+                    priorities = priority_row(priorities, team, gone)
         changes.append(Change(round, agent, priorities))
     with values.at("changes"):
-        _check_survivors(gone, roster, links)
+        _check_survivors(gone, team, links)
     return tuple(changes)
 
 
-def _entry(given: Any, roster: Roster) -> tuple[int, int, Any]:
+def _entry(given: Any, team: TeamNames) -> tuple[int, int, Any]:
     table = values.table(given, CHANGE_KEYS)
     for key in ("round", "agent"):
         if key not in table:
@@ -55,18 +55,18 @@ def _entry(given: Any, roster: Roster) -> tuple[int, int, Any]:
         raise InputError(f"leave must be true or false, not {values.shown(leave)}.")
     if leave == (table.get("priorities") is not None):
         raise InputError("give either priorities or leave = true.")
-    return round, roster.index(table["agent"]), table.get("priorities")
+    return round, team.index(table["agent"]), table.get("priorities")
 
 
-def _check_survivors(gone: dict[int, int], roster: Roster, links: Sequence[Link]) -> None:
+def _check_survivors(gone: dict[int, int], team: TeamNames, links: Sequence[Link]) -> None:
     for round in sorted(set(gone.values())):
-        leavers = values.listed([roster.names[agent] for agent in gone if gone[agent] == round])
-        staying = (agent for agent in range(len(roster)) if gone.get(agent, round + 1) > round)
+        leavers = values.listed([team.names[agent] for agent in gone if gone[agent] == round])
+        staying = (agent for agent in range(len(team)) if gone.get(agent, round + 1) > round)
         parts = components(staying, links)
         if not parts:
             raise InputError(f"nobody is left after round {round}. Keep at least one agent.")
         if len(parts) > 1:
             raise InputError(
                 f"without {leavers}, leaving at round {round}, the graph splits and is no longer "
-                f"connected. It has {describe_parts(parts, roster.names)}. Add links between them."
+                f"connected. It has {describe_parts(parts, team.names)}. Add links between them."
             )

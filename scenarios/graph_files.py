@@ -9,10 +9,12 @@ from typing import Any
 
 from paretomesh.scenarios import limits, values
 from paretomesh.scenarios.drawing import Drawing, from_networkx, from_pairs, labels_of
+from paretomesh.scenarios.files import read_bytes
 from paretomesh.scenarios.graph_tables import drawing_from_sheet
 from paretomesh.scenarios.names import tidy
-from paretomesh.scenarios.rows import is_workbook, read_workbook, split_text
-from paretomesh.scenarios.text import read_bytes, read_text
+from paretomesh.scenarios.rows import split_text
+from paretomesh.scenarios.text import read_text
+from paretomesh.scenarios.workbooks import is_workbook, read_workbook
 from paretomesh.transport.errors import InputError
 
 _GML_START = re.compile(r'(?m)^[ \t]*+(?:\w++[ \t]++"[^"\n]*+"[ \t]*+)*+graph\s*+\[')

@@ -8,30 +8,30 @@ from typing import Any
 from paretomesh.scenarios import limits, values
 from paretomesh.scenarios.drawing import Drawing, from_networkx, from_pairs
 from paretomesh.scenarios.graph_files import read_graph
-from paretomesh.scenarios.names import Roster, checked_name
+from paretomesh.scenarios.names import TeamNames, checked_name
 from paretomesh.scenarios.topologies import TOPOLOGIES, Link
 from paretomesh.transport.errors import InputError
 
 
 def team_links(
-    graph: Any, roster: Roster, seed: int, folder: Path, notes: list[str]
+    graph: Any, team: TeamNames, seed: int, folder: Path, notes: list[str]
 ) -> tuple[Link, ...]:
     """The links of a connected network, each once, ascending."""
     if isinstance(graph, os.PathLike) or (isinstance(graph, str) and Path(graph).suffix):
         path = values.path(graph, folder)
-        drawing = read_graph(path, notes, roster.names)
+        drawing = read_graph(path, notes, team.names)
         with values.at(path):
-            return _matched(drawing, roster, notes, path.name)
+            return _matched(drawing, team, notes, path.name)
     if isinstance(graph, str):
         topology = TOPOLOGIES[values.choice(graph, TOPOLOGIES)]
-        return _ascending(topology(len(roster), seed))
+        return _ascending(topology(len(team), seed))
     if hasattr(graph, "is_directed"):
-        return _matched(from_networkx(graph), roster, notes, "the graph")
+        return _matched(from_networkx(graph), team, notes, "the graph")
     drawing = from_pairs([_pair(pair) for pair in values.items(graph, "pairs of agents' names")])
-    if not _numbered(drawing, roster):
+    if not _numbered(drawing, team):
         for name in drawing.ids:
-            roster.index(name)
-    return _matched(drawing, roster, notes, "the list of edges")
+            team.index(name)
+    return _matched(drawing, team, notes, "the list of edges")
 
 
 def _pair(pair: Any) -> tuple[str, str]:
@@ -46,39 +46,39 @@ def _ascending(links: Iterable[Link]) -> tuple[Link, ...]:
     return tuple(sorted((one, other) if one < other else (other, one) for one, other in links))
 
 
-def _matched(drawing: Drawing, roster: Roster, notes: list[str], source: str) -> tuple[Link, ...]:
-    agents = _agents_of_nodes(drawing, roster)
-    links = simple_links(drawing, [roster.names[agent] for agent in agents], notes, source)
+def _matched(drawing: Drawing, team: TeamNames, notes: list[str], source: str) -> tuple[Link, ...]:
+    agents = _agents_of_nodes(drawing, team)
+    links = simple_links(drawing, [team.names[agent] for agent in agents], notes, source)
     if agents != list(range(len(agents))):
         links = _ascending((agents[one], agents[other]) for one, other in links)
-    require_connected(roster.names, links)
+    require_connected(team.names, links)
     return links
 
 
-def _numbered(drawing: Drawing, roster: Roster) -> list[int]:
+def _numbered(drawing: Drawing, team: TeamNames) -> list[int]:
     """The agents' places, if the nodes only count them, from 0 or from 1."""
-    if drawing.labels is None and all(roster.find(node) is None for node in drawing.ids):
+    if drawing.labels is None and all(team.find(node) is None for node in drawing.ids):
         for first in (0, 1):
-            if set(drawing.ids) == {str(first + place) for place in range(len(roster))}:
+            if set(drawing.ids) == {str(first + place) for place in range(len(team))}:
                 return [int(node) - first for node in drawing.ids]
     return []
 
 
-def _agents_of_nodes(drawing: Drawing, roster: Roster) -> list[int]:
+def _agents_of_nodes(drawing: Drawing, team: TeamNames) -> list[int]:
     for names in (drawing.names, drawing.ids):
-        found = [agent for name in names if (agent := roster.find(name)) is not None]
-        if len(set(found)) == len(names) and (names is drawing.names or len(names) == len(roster)):
+        found = [agent for name in names if (agent := team.find(name)) is not None]
+        if len(set(found)) == len(names) and (names is drawing.names or len(names) == len(team)):
             return found
-    if numbered := _numbered(drawing, roster):
+    if numbered := _numbered(drawing, team):
         return numbered
-    strangers = [name for name in drawing.names if roster.find(name) is None]
+    strangers = [name for name in drawing.names if team.find(name) is None]
     if not strangers:
         raise InputError("two nodes have the same agent's name. Spell each name in one way.")
     by_id = " Nodes go by id, as their labels are not unique." * (
         drawing.labels is not None and not drawing.has_unique_labels
     )
     raise InputError(
-        f"{roster.unknown(strangers[0])} Every node must be an agent, and these are not: "
+        f"{team.unknown(strangers[0])} Every node must be an agent, and these are not: "
         f"{values.listed(strangers)}.{by_id} 'paretomesh init --graph FILE' writes a scenario "
         "with an agent per node."
     )

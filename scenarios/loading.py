@@ -8,11 +8,12 @@ from typing import Any
 from paretomesh.scenarios import values
 from paretomesh.scenarios.changes import CHANGE_KEYS
 from paretomesh.scenarios.graphs import team_links
-from paretomesh.scenarios.names import Roster, agent_names
+from paretomesh.scenarios.names import TeamNames, agent_names
 from paretomesh.scenarios.network import OPTION_TABLES, checked_seed
 from paretomesh.scenarios.scenario import Agent, Scenario
 from paretomesh.scenarios.sweeps import SWEEP_KEYS
-from paretomesh.scenarios.text import read_text, read_toml
+from paretomesh.scenarios.text import read_text
+from paretomesh.scenarios.toml import read_toml
 from paretomesh.transport.errors import InputError
 
 FORMAT = 1
@@ -175,7 +176,7 @@ def _graph(
             description = values.items(description, 'pairs of names, such as [["a", "b"]]')
         else:
             description = values.text(description)
-        links = team_links(description, Roster(names), seed, folder, notes)
+        links = team_links(description, TeamNames(names), seed, folder, notes)
     graph: networkx.Graph[str] = networkx.Graph()
     graph.add_nodes_from(names)
     graph.add_edges_from((names[one], names[other]) for one, other in links)

@@ -76,7 +76,7 @@ def variable_names(given: Any) -> tuple[str, ...]:
     return distinct_names(names)
 
 
-class Roster:
+class TeamNames:
     """The agents' names, in order."""
 
     def __init__(self, names: Sequence[str]) -> None:

@@ -56,12 +56,16 @@ def _options(tables: Any, transport: str, folder: Path) -> dict[str, Any]:
         tables = values.table(tables, dict.fromkeys((*OPTION_TABLES, transport)))
     is_own = transport not in (*tables, *OPTION_TABLES, *_WITHOUT_OPTIONS)
     name = "options" if is_own else transport
-    given = tables.get(name, {})
+    return option_table(tables.get(name, {}), f"network.{name}", folder)
+
+
+def option_table(given: Any, place: str, folder: Path) -> dict[str, Any]:
+    """With each file that it names found from `folder`."""
     if not isinstance(given, Mapping):
-        raise InputError(f"network.{name}: must be a table of options, not {values.shown(given)}.")
+        raise InputError(f"{place}: must be a table of options, not {values.shown(given)}.")
     options = dict(given)
     for key, value in given.items():
         if str(key).endswith("_file"):
-            with values.at(f"network.{name}.{key}"):
+            with values.at(f"{place}.{key}"):
                 options[key] = str(values.path(value, folder))
     return options

@@ -26,7 +26,7 @@ from paretomesh.agents.objectives.spec import (
 )
 from paretomesh.scenarios import limits, values
 from paretomesh.scenarios.datasets import Datasets
-from paretomesh.scenarios.text import read_bytes
+from paretomesh.scenarios.files import read_bytes
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError, missing_extra
 

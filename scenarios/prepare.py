@@ -18,7 +18,7 @@ from paretomesh.scenarios.algorithm import (
 )
 from paretomesh.scenarios.changes import checked_changes
 from paretomesh.scenarios.graphs import team_links
-from paretomesh.scenarios.names import Roster, agent_names, checked_name, variable_names
+from paretomesh.scenarios.names import TeamNames, agent_names, checked_name, variable_names
 from paretomesh.scenarios.network import checked_network, checked_seed
 from paretomesh.scenarios.objectives import Problem
 from paretomesh.scenarios.priorities import priority_row
@@ -55,13 +55,13 @@ def prepare(
     with values.at(scenario.source):
         with values.at("agents"):
             scenario = dataclasses.replace(scenario, agents=_agents(scenario.agents))
-            roster = Roster(agent_names([agent.name for agent in scenario.agents]))
+            team = TeamNames(agent_names([agent.name for agent in scenario.agents]))
         scenario = overridden(scenario, options)
         scenario.transport = scenario.transport if transport is None else transport
-    chosen = _sweep(scenario, roster, asked, sweep or bool(asked), notes)
+    chosen = _sweep(scenario, team, asked, sweep or bool(asked), notes)
     with values.at(scenario.source):
-        stated = _stated_priorities(scenario, roster)
-        plan = _plan(scenario, roster, chosen, stated, "rounds" in options, notes)
+        stated = _stated_priorities(scenario, team)
+        plan = _plan(scenario, team, chosen, stated, "rounds" in options, notes)
         rows = chosen.settings if chosen and chosen.settings else [row[None] for row in stated]
         specs = _specs(scenario, plan, rows, notes)
     bounded = np.isfinite([specs[0].lower, specs[0].upper]).any()
@@ -85,37 +85,37 @@ def _agents(given: Any) -> list[Agent]:
 
 
 def _sweep(
-    scenario: Scenario, roster: Roster, asked: Mapping[str, Any], wanted: bool, notes: list[str]
+    scenario: Scenario, team: TeamNames, asked: Mapping[str, Any], wanted: bool, notes: list[str]
 ) -> Sweep | None:
     with values.at(scenario.source), values.at("sweep"):
         own = values.table(scenario.sweep, SWEEP_KEYS)
     if asked:
         kept = {} if "priorities" in asked else {k: own[k] for k in own.keys() - {"priorities"}}
-        return checked_sweep({**kept, **asked}, roster, Path(), "")
+        return checked_sweep({**kept, **asked}, team, Path(), "")
     if wanted:
         with values.at(scenario.source):
-            return checked_sweep(own, roster, _folder(scenario), "sweep.")
+            return checked_sweep(own, team, _folder(scenario), "sweep.")
     if own:
         try:
-            checked_sweep(own, roster, _folder(scenario), "sweep.")
+            checked_sweep(own, team, _folder(scenario), "sweep.")
         except InputError as error:
             notes.append(f"A single run is not affected, but a sweep would be refused: {error}")
     return None
 
 
-def _stated_priorities(scenario: Scenario, roster: Roster) -> list[Array]:
+def _stated_priorities(scenario: Scenario, team: TeamNames) -> list[Array]:
     rows = []
-    equal = priority_row(None, roster)
-    for name, agent in zip(roster.names, scenario.agents, strict=True):
+    equal = priority_row(None, team)
+    for name, agent in zip(team.names, scenario.agents, strict=True):
         with values.at(f"agents[{name!r}].priorities"):
             own = agent.priorities
-            rows.append(equal if own is None else priority_row(own, roster))
+            rows.append(equal if own is None else priority_row(own, team))
     return rows
 
 
 def _plan(
     scenario: Scenario,
-    roster: Roster,
+    team: TeamNames,
     sweep: Sweep | None,
     stated: list[Array],
     cut_short: bool,
@@ -126,28 +126,28 @@ def _plan(
     seed = checked_seed(scenario.seed)
     with values.at("problem.variables"):
         variables = variable_names(scenario.variables)
-        size, remedy = len(roster) * len(variables), "Use fewer agents or variables."
+        size, remedy = len(team) * len(variables), "Use fewer agents or variables."
         limits.within(size, limits.MAX_TEAM_NUMBERS, "numbers (agents × variables)", remedy)
     with values.at("network" if scenario.source else "graph"):
-        links = team_links(scenario.graph, roster, seed, _folder(scenario), notes)
-    changes = checked_changes(scenario.changes, roster, links)
+        links = team_links(scenario.graph, team, seed, _folder(scenario), notes)
+    changes = checked_changes(scenario.changes, team, links)
     front = None
     if sweep and sweep.settings is None:
         front = FrontRequest(sweep.points, np.mean(stated, axis=0), sweep.between)
         if changes:
             notes.append("A sweep by points chooses the priorities itself, so changes are ignored.")
             changes = ()
-    largest_degree = max(map(len, _neighbours(len(roster), links)))
+    largest_degree = max(map(len, _neighbours(len(team), links)))
     algorithm = checked_algorithm(scenario, largest_degree, changes[-1].round if changes else 0)
     return TeamPlan(
         name=name,
         seed=seed,
-        agents=roster.names,
+        agents=team.names,
         variables=variables,
         edges=links,
         algorithm=algorithm,
         network=checked_network(scenario, _folder(scenario)),
-        steps=checked_steps(scenario, roster.names, notes),
+        steps=checked_steps(scenario, team.names, notes),
         changes=_in_time(changes, algorithm.rounds, cut_short, notes),
         settings=len(sweep.settings[0]) if sweep and sweep.settings else 1,
         front=front,

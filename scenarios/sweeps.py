@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from paretomesh.scenarios import limits, values
-from paretomesh.scenarios.names import Roster
+from paretomesh.scenarios.names import TeamNames
 from paretomesh.scenarios.priorities import settings_from_array, settings_from_file
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError
@@ -23,7 +23,7 @@ class Sweep:
     between: tuple[tuple[int, ...], tuple[int, ...]] | None = None
 
 
-def checked_sweep(given: Mapping[str, Any], roster: Roster, folder: Path, prefix: str) -> Sweep:
+def checked_sweep(given: Mapping[str, Any], team: TeamNames, folder: Path, prefix: str) -> Sweep:
     """`prefix` is put before a key's name in messages."""
     if "priorities" in given:
         for other in given.keys() - {"priorities"}:
@@ -34,31 +34,31 @@ def checked_sweep(given: Mapping[str, Any], roster: Roster, folder: Path, prefix
         with values.at(f"{prefix}priorities"):
             table = given["priorities"]
             if isinstance(table, str | os.PathLike):
-                return Sweep(settings_from_file(values.path(table, folder), roster))
-            return Sweep(settings_from_array(table, roster))
-    if len(roster) == 1:
+                return Sweep(settings_from_file(values.path(table, folder), team))
+            return Sweep(settings_from_array(table, team))
+    if len(team) == 1:
         raise InputError("one agent has no trade-off to sweep. Add an agent, or use run.")
     with values.at(f"{prefix}points"):
         points = values.whole(given.get("points", DEFAULT_POINTS), 1, limits.MAX_SETTINGS)
     with values.at(f"{prefix}between"):
-        between = _sides(given["between"], roster) if "between" in given else None
+        between = _sides(given["between"], team) if "between" in given else None
     return Sweep(None, points, between)
 
 
-def _sides(given: Any, roster: Roster) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _sides(given: Any, team: TeamNames) -> tuple[tuple[int, ...], tuple[int, ...]]:
     sides = values.items(given, "two agents' names, or of two groups of names")
     if len(sides) != 2:
         raise InputError(f"needs two agents or two groups, not {values.shown(given)}.")
-    one, other = (_group(side, roster) for side in sides)
-    if both := [roster.names[agent] for agent in one if agent in other]:
+    one, other = (_group(side, team) for side in sides)
+    if both := [team.names[agent] for agent in one if agent in other]:
         raise InputError(f"{values.listed(both)} cannot be on both sides.")
     return one, other
 
 
-def _group(side: Any, roster: Roster) -> tuple[int, ...]:
+def _group(side: Any, team: TeamNames) -> tuple[int, ...]:
     if isinstance(side, str | int):
         # A name may itself hold a comma.
-        side = [side] if roster.find(side) is not None else str(side).split(",")
+        side = [side] if team.find(side) is not None else str(side).split(",")
     if not (names := values.items(side, "agents' names")):
         raise InputError("a group is empty. Name an agent on each side.")
-    return tuple(sorted({roster.index(name) for name in names}))
+    return tuple(sorted({team.index(name) for name in names}))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from paretomesh.scenarios import limits, values
+from paretomesh.scenarios.files import read_bytes
 from paretomesh.scenarios.names import loose, tidy
 from paretomesh.scenarios.numerals import read_numbers, readings
 from paretomesh.scenarios.rows import (
@@ -16,12 +17,11 @@ from paretomesh.scenarios.rows import (
     Sheet,
     as_cell,
     cell_text,
-    is_workbook,
     names_found,
-    read_workbook,
     split_text,
 )
-from paretomesh.scenarios.text import decode, read_bytes
+from paretomesh.scenarios.text import decode
+from paretomesh.scenarios.workbooks import is_workbook, read_workbook
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError
 

@@ -1,15 +1,12 @@
 """The one way in which users' files become text, whatever program saved them."""
 
 import codecs
-import os
 import re
-import stat
-import tomllib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 from paretomesh.scenarios import limits, values
+from paretomesh.scenarios.files import read_bytes
 from paretomesh.scenarios.names import loose
 from paretomesh.transport.errors import InputError
 
@@ -32,17 +29,6 @@ _NOT_WESTERN = re.compile(
     r"[\ufffd¤¦¨¬¯¸ƒ†‡‰‚ÐÞðþÝýŸ]|[^\x00-\x7f\xa0]{3}|[a-zß-öø-ÿ][À-ÖØ-ÞŠŽŒ]|[ÂÃ][^\x00-\x7fÀ-ÿ]"
     r"|[^\W\d][¡-©¹¼-¿][^\W\d]|[£¥][^\W\d]|[a-z]{2}[³¹]|³[a-zà-ö]{2}|(?<!\w)[À-ÖØ-öø-ÿ]{2}(?!\w)"
 )
-_TOML_REMEDIES = (
-    (r"[“”‘’„]", "Replace the curly quotes with straight ones."),
-    (r"\xa0", "Replace the no-break space with a plain one."),
-    (r'"[^"]*\\', "Write paths with /, or put them in single quotes."),
-    (r'^[^"]*"[^"]*$', 'Close the quotes. Text of several lines goes in triple quotes (""").'),
-    (r"=\s*[-+]?\d+,\d|\d,0\d", "Write numbers with a decimal point and no commas: 0.5, 10000."),
-    (r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))", "Write a digit on both sides of the point: 0.5, 2.0."),
-    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
-    (r"=\s*[^\s\"'\[{]*[^\W\d_eE]", "Put text and formulas in double quotes."),
-    (r"^\s*[\w\"]+\s*:|\{.*:", "This is TOML: write key = value."),
-)
 
 
 def read_text(
@@ -57,52 +43,8 @@ def read_text(
     with values.at(path):
         text, guessed = decode(data, expected)
         if guessed:
-            _accept_guess(text, path, notes)
+            accept_guess(text, path, notes)
     return text
-
-
-def read_toml(path: str | Path, notes: list[str] | None = None) -> dict[str, Any]:
-    data = read_bytes(path, limits.MAX_TEXT_BYTES)
-    with values.at(path):
-        text, guessed = decode(data)
-        try:
-            document = _parse_toml(text)
-        except InputError:
-            if guessed:
-                _accept_guess(text, path, notes)
-            raise
-        if guessed and not repr(document).isascii():  # in comments the code page does not matter
-            _accept_guess(re.sub(r"(?m)^[ \t]*#.*", "", text), path, notes)
-    return document
-
-
-def read_bytes(path: str | Path, limit_bytes: int) -> bytes:
-    with values.at(path):
-        try:
-            mode = Path(path).stat().st_mode
-            if not stat.S_ISREG(mode):  # a pipe or a device could keep us waiting for ever
-                kind = "a folder" if stat.S_ISDIR(mode) else "a pipe or a device"
-                raise InputError(f"this is {kind}. Name a file.")
-            with Path(path).open("rb") as file:
-                size = os.fstat(file.fileno()).st_size
-                if size > limit_bytes:
-                    raise InputError(
-                        f"the file is too large: it has {size:,} bytes, and the limit is "
-                        f"{limit_bytes >> 20} MiB."
-                    )
-                return file.read(size)
-        except FileNotFoundError:
-            raise InputError(missing_file(Path(path))) from None
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror}.") from None
-
-
-def missing_file(path: Path) -> str:
-    try:
-        beside = [entry.name for entry in path.parent.iterdir()]
-    except OSError:
-        beside = []
-    return f"no such file.{values.suggestion(path.name, beside) or ' Check the path.'}"
 
 
 def decode(data: bytes, expected: Collection[str] = ()) -> tuple[str, bool]:
@@ -146,7 +88,7 @@ def _page_that_spells(expected: Collection[str], data: bytes) -> str | None:
     return best
 
 
-def _accept_guess(text: str, path: str | Path, notes: list[str] | None) -> None:
+def accept_guess(text: str, path: str | Path, notes: list[str] | None) -> None:
     doubt = _NOT_WESTERN.search(text)
     place = doubt or re.search(r"[^\x00-\x7f]", text)
     if place is None:
@@ -163,24 +105,3 @@ def _accept_guess(text: str, path: str | Path, notes: list[str] | None) -> None:
             f"{path} is not UTF-8, so it was read as Windows-1252: line {line} reads {reading}. "
             "If that is wrong, save it as UTF-8."
         )
-
-
-def _parse_toml(text: str) -> dict[str, Any]:
-    too_deep = InputError("lists or tables are nested too deeply to be read.")
-    # tomllib's memory grows with the square of the number of parts in a dotted key.
-    if re.search(r"(?m)(?:^|[{,])[ \t\[]*+(?:[\w\"'-]++[ \t]*+\.[ \t]*+){64}", text):
-        raise too_deep
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise too_deep from None
-    except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
-        line = line.strip()[:160]
-        remedies = (remedy for pattern, remedy in _TOML_REMEDIES if re.search(pattern, line))
-        remedy = next(remedies, "Correct that line.")
-        if re.match("Cannot (overwrite|declare)", str(error)):
-            remedy = "Give each key once, and start each agent with [[agents]]."
-        line = "".join(character if character.isprintable() else " " for character in line)
-        raise InputError(f"not valid TOML: {str(error)[:200]}. {remedy}\n    {line}") from None

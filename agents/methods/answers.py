@@ -44,3 +44,12 @@ def explain_failure(
         "sqrt of a negative number), or the value overflows. Give it a `start` where it is defined "
         f"and `lower` and `upper` bounds that keep it so. {remedy}"
     )
+
+
+def explain_step(
+    problem: LocalProblem, variables: tuple[str, ...], x: Array, step: float, first_size: float
+) -> str:
+    """`explain_failure` for a method with a step, whose first iterates reached `first_size`."""
+    remedy = f"Try a smaller step than {step:g}, or method 'admm', which needs none."
+    running_away = bool(np.abs(x).max() > 1e6 * max(1.0, first_size))
+    return explain_failure(problem, variables, x, remedy, running_away)

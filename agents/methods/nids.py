@@ -15,7 +15,7 @@ proximal-gradient method with network independent step-sizes and separated conve
 import numpy as np
 
 from paretomesh.agents.local_problem import LocalProblem, Proximal
-from paretomesh.agents.methods.answers import answer, explain_failure
+from paretomesh.agents.methods.answers import answer, explain_step
 from paretomesh.agents.methods.base import Place
 from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.codec import Array, Arrays
@@ -92,6 +92,5 @@ class Nids:
         ahead = state["message"][setting, :-1]
         if np.isfinite(ahead).all() and self._problem.undefined(ahead):
             x = ahead
-        remedy = f"Try a smaller step than {self._step:g}, or method 'admm', which needs none."
-        far = bool(np.abs(x).max() > 1e6 * max(1.0, state["first_size"][setting]))
-        return explain_failure(self._problem, self._variables, x, remedy, far)
+        first_size = state["first_size"][setting]
+        return explain_step(self._problem, self._variables, x, self._step, first_size)

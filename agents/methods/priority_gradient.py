@@ -10,7 +10,7 @@ Multi-Agent Optimization". With constraints, the result is projected on the agen
 import numpy as np
 
 from paretomesh.agents.local_problem import LocalProblem, Proximal
-from paretomesh.agents.methods.answers import answer, explain_failure
+from paretomesh.agents.methods.answers import answer, explain_step
 from paretomesh.agents.methods.base import Place
 from paretomesh.agents.priorities import sum_over_neighbours
 from paretomesh.agents.spec import AgentSpec
@@ -95,6 +95,5 @@ class PriorityGradient:
 
     def explain(self, state: Arrays, setting: int) -> str:
         x = state["x"][setting]
-        remedy = f"Try a smaller step than {self._step:g}, or method 'admm', which needs none."
-        far = bool(np.abs(x).max() > 1e6 * max(1.0, state["first_size"][setting]))
-        return explain_failure(self._problem, self._variables, x, remedy, far)
+        first_size = state["first_size"][setting]
+        return explain_step(self._problem, self._variables, x, self._step, first_size)

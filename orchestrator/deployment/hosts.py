@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from paretomesh.scenarios import values
-from paretomesh.scenarios.names import Roster
-from paretomesh.scenarios.network import OPTION_TABLES
-from paretomesh.scenarios.text import read_toml
+from paretomesh.scenarios.names import TeamNames
+from paretomesh.scenarios.network import OPTION_TABLES, option_table
+from paretomesh.scenarios.toml import read_toml
 from paretomesh.transport.errors import InputError
 from paretomesh.transport.wiring import Address
 
@@ -44,7 +44,7 @@ def read_hosts(
             )
         entries = {"orchestrator": document.get("orchestrator")}
         with values.at("agents"):
-            entries |= _agent_entries(document.get("agents", {}), Roster(agents))
+            entries |= _agent_entries(document.get("agents", {}), TeamNames(agents))
         addresses, own_options = {}, []
         for position, (key, entry) in enumerate(entries.items()):
             with values.at(key):
@@ -64,32 +64,23 @@ def is_loopback(host: str) -> bool:
     return number.is_loopback if number else host.lower().rstrip(".") == "localhost"
 
 
-def _agent_entries(given: Any, roster: Roster) -> dict[str, Any]:
+def _agent_entries(given: Any, team: TeamNames) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise InputError('must be a table. Write [agents], then NAME = "HOST:PORT" for each.')
     found: dict[int, Any] = {}
     for name, entry in given.items():
-        index = roster.find(name)
+        index = team.find(name)
         if index is None:
-            raise roster.unknown(name)
+            raise team.unknown(name)
         if index in found:
-            raise InputError(f"{roster.names[index]!r} is given twice. Keep one.")
+            raise InputError(f"{team.names[index]!r} is given twice. Keep one.")
         found[index] = entry
-    return {f"agents[{name!r}]": found.get(index) for index, name in enumerate(roster.names)}
+    return {f"agents[{name!r}]": found.get(index) for index, name in enumerate(team.names)}
 
 
 def _options(table: Mapping[str, Any], transport: str, folder: Path) -> dict[str, Any]:
     name = transport if transport in (*OPTION_TABLES, "zeromq") else "options"
-    with values.at(name):
-        given = table.get(name, {})
-        if not isinstance(given, Mapping):
-            raise InputError(f"must be a table of options, not {values.shown(given)}.")
-        options = dict(given)
-        for key in options:
-            if key.endswith("_file"):
-                with values.at(key):
-                    options[key] = str(values.path(options[key], folder))
-    return options
+    return option_table(table.get(name, {}), name, folder)
 
 
 def _address(table: Mapping[str, Any], default_port: int) -> Address:

@@ -11,8 +11,9 @@ from paretomesh.orchestrator.deployment import compose
 from paretomesh.orchestrator.deployment.folders import TRANSPORT_FILES
 from paretomesh.orchestrator.deployment.hosts import read_hosts
 from paretomesh.scenarios import limits, values
+from paretomesh.scenarios.files import read_bytes
 from paretomesh.scenarios.team import TeamPlan
-from paretomesh.scenarios.text import read_bytes
+from paretomesh.transport.carriers.mqtt import LONGEST_CONNECT_TIMEOUT_S
 from paretomesh.transport.errors import InputError
 from paretomesh.transport.registry import describe_transport
 from paretomesh.transport.wiring import (
@@ -26,7 +27,6 @@ from paretomesh.transport.wiring import (
 
 Options = dict[str, Any]
 _EVERY_INTERFACE = "0.0.0.0"  # of a container, which has only the team's own network
-_LONGEST_BROKER_WAIT_S = 25
 
 
 class MemberStation(NamedTuple):
@@ -99,7 +99,7 @@ def _defaults(transport: str, needs_broker: bool, on_hosts: bool) -> tuple[Optio
         return {"discovery": "network" if on_hosts else "local"}, {"discovery": "network"}
     if transport != "mqtt":
         return {}, {}
-    patient: Options = {"connect_timeout": _LONGEST_BROKER_WAIT_S}
+    patient: Options = {"connect_timeout": LONGEST_CONNECT_TIMEOUT_S}
     if not needs_broker:
         return patient, patient
     if on_hosts:

@@ -6,6 +6,7 @@ import threading
 
 import networkx as nx
 import numpy as np
+import pandas
 import pytest
 from teams import Quadratics, bits, wait_until
 
@@ -51,11 +52,19 @@ def test_an_unknown_option_is_refused():
 
 
 @pytest.mark.parametrize(("agent", "priorities"), [(0, [1, 2]), ("agent1", {0: 1, 1: 2})])
-def test_a_preference_by_number_is_refused_with_the_names(agent, priorities):
+def test_a_preference_by_number_is_refused_with_the_names(agent, priorities, tmp_path):
     control = Control()
     control.prefer(agent, priorities)
-    with pytest.raises(paretomesh.InputError, match=r"no agent 0\..*agent1"):
-        paretomesh.run("paper-1", control=control)
+    with pytest.raises(paretomesh.InputError, match=r"unknown agent 0\..*agent1"):
+        paretomesh.run("paper-1", control=control, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_live_preference_from_pandas_goes_by_name():
+    control = Control()
+    control.prefer("agent1", pandas.Series({"agent2": 9, "agent1": 1}))
+    scenario = Scenario([Agent("agent1", "x1^2"), Agent("agent2", "(x1 - 1)^2")], 1, method="admm")
+    assert paretomesh.run(scenario, control=control).x == pytest.approx([0.7], abs=1e-6)
 
 
 def test_ctrl_c_raises_with_what_was_reached():

@@ -77,7 +77,7 @@ async def test_a_team_at_rest_follows_a_live_preference_within_a_constraint(tmp_
                 member.prefer(row)
             assert member.status is None
             assert await member.wait() == "converged" and member.x == pytest.approx([6])
-            with pytest.raises(paretomesh.InputError, match="one positive number"):
+            with pytest.raises(paretomesh.InputError, match="must be positive"):
                 member.prefer([1, -1])
             process.send_signal(signal.SIGINT)
             async for _ in member.updates():

@@ -89,7 +89,7 @@ async def test_a_following_run_rests_moves_and_rests_again(tmp_path, team):
         while not (control.settled or running.done()):
             await asyncio.sleep(0.01)
         assert np.abs(control.x - team.optimum(mean_with(team, 0, priorities))).max() < 1e-6
-    with pytest.raises(paretomesh.InputError, match="3 agents"):
+    with pytest.raises(paretomesh.InputError, match="needs length 3"):
         control.prefer("a0", [1, 2])
     control.stop()
     assert (await running).status == "converged"

@@ -8,7 +8,8 @@ from scenario_files import bits, scenario_text, team_of, write
 from paretomesh.scenarios import limits
 from paretomesh.scenarios.loading import load
 from paretomesh.scenarios.prepare import prepare
-from paretomesh.scenarios.text import read_text, read_toml
+from paretomesh.scenarios.text import read_text
+from paretomesh.scenarios.toml import read_toml
 from paretomesh.transport.errors import InputError
 
 WORLD = scenario_text(("Zoë", "Москва", "東京 🤖"), first='priorities = { "Zoë" = 3, "*" = 1 }')

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from paretomesh.transport.carriers.mqtt_connection import Connection
 
 _RETRY_S = 0.25
-_LONGEST_CONNECT_TIMEOUT_S = 25
+LONGEST_CONNECT_TIMEOUT_S = 25
 _BROKER = re.compile(
     r"(?:(?P<scheme>mqtts?|tcp|ssl)://)?"
     r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?))"
@@ -63,12 +63,12 @@ class MqttTransport(Transport):
         ):
             problem = f"{checked.prefix!r} cannot start a topic. Write one such as fleet/planning."
             raise refusal("mqtt", "prefix", problem)
-        if not 0 < checked.connect_timeout <= _LONGEST_CONNECT_TIMEOUT_S:
+        if not 0 < checked.connect_timeout <= LONGEST_CONNECT_TIMEOUT_S:
             raise refusal(
                 "mqtt",
                 "connect_timeout",
                 f"{checked.connect_timeout:g} cannot be used. "
-                f"Give seconds, above 0 and at most {_LONGEST_CONNECT_TIMEOUT_S}.",
+                f"Give seconds, above 0 and at most {LONGEST_CONNECT_TIMEOUT_S}.",
             )
 
     async def open(self, endpoint: Endpoint) -> None:
