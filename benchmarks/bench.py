@@ -89,9 +89,9 @@ class Bench:
         self._check(peer.name, problem, peer.rule, outcome.x)
         return sample
 
-    def floor(self, problem: Problem) -> Sample:
-        outcome, sample = self._runner([sys.executable], "floor", problem, {})
-        if not np.array_equal(outcome.x, problem.rounds * (problem.adjacency.sum(axis=1) + 1)):
+    def floor(self, problem: Problem, mode: str = "coroutines") -> Sample:
+        outcome, sample = self._runner([sys.executable], "floor", problem, {}, mode)
+        if (outcome.x != problem.rounds).any():
             raise answers.WrongAnswer("The floor did not deliver every message.")
         return sample
 
@@ -123,12 +123,17 @@ class Bench:
         return output, wall_s, peak_mib
 
     def _runner(
-        self, python: list[str], runner: str, problem: Problem, environment: dict[str, str]
+        self,
+        python: list[str],
+        runner: str,
+        problem: Problem,
+        environment: dict[str, str],
+        *more: str,
     ) -> tuple[Outcome, Sample]:
         stored, result = self.scratch / "problem.npz", self.scratch / "outcome.npz"
         problem.save(stored)
         result.unlink(missing_ok=True)
-        command = [*python, "-m", f"benchmarks.runners.{runner}", str(stored), str(result)]
+        command = [*python, "-m", f"benchmarks.runners.{runner}", str(stored), str(result), *more]
         _, wall_s, peak_mib = self.metered(command, environment | {"PYTHONPATH": str(ROOT)})
         outcome = Outcome.load(result)
         return outcome, Sample(problem.rounds / outcome.seconds, outcome.seconds, wall_s, peak_mib)

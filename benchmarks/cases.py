@@ -19,14 +19,17 @@ _FLAT = 1.05  # what the allocator's own ups and downs may add
 
 
 def twenty_agents(bench: Bench) -> Iterator[Row]:
-    processes, disropt, coroutines, floor = bench.in_turn(
+    processes, process_floor, disropt, coroutines, floor = bench.in_turn(
         partial(bench.ours, _team(bench, 20, 1500), *_PROCESSES),
+        partial(bench.floor, _team(bench, 20, 1500), "processes"),
         partial(bench.peer, DISROPT, _team(bench, 20, 150)),
         partial(bench.ours, _team(bench, 20, 3000)),
         partial(bench.floor, _team(bench, 20, 3000)),
     )
     peer = _rate(disropt, "DISROPT")
     yield Row.faster("20 agents, a process each", _figure(processes, "rate"), peer, 8)
+    ours, bare = _figure(processes, "rate"), _figure(process_floor, "rate", "the floor")
+    yield Row("20 agents, a process each", ours, bare, ours.median / bare.median)
     case = "20 agents, coroutines over ZeroMQ"
     yield Row.faster(case, _figure(coroutines, "rate"), peer, 25)
     yield Row.faster(case, _figure(coroutines, "rate"), _rate(floor, "the floor"), 0.5)

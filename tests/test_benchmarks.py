@@ -35,6 +35,7 @@ def test_we_and_the_floor_pass_the_checks_and_skipped_work_does_not(load, tmp_pa
     answers, problem = load("answers"), load("problem").Problem
     bench, full = load("bench").Bench(tmp_path, tmp_path, 1), problem.synthetic(20, 10, 30)
     assert bench.ours(full).rate > 0 and bench.floor(full).rate > 0
+    assert bench.floor(full, "processes").rate > 0
     expected = answers.in_matrix_form(full, "paper")
     for wrong in (
         answers.in_matrix_form(problem.synthetic(20, 10, 29), "paper"),
