@@ -5,6 +5,7 @@ import contextlib
 import queue
 import secrets
 import threading
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -14,12 +15,14 @@ from paretomesh.agents.machine import AgentMachine, Outcome
 from paretomesh.agents.optimizer import Optimizer
 from paretomesh.agents.session import Ending
 from paretomesh.agents.spec import AgentSpec
+from paretomesh.transport.link import CALM_TICK_S
 from paretomesh.transport.logs import Logger
 from paretomesh.transport.station import Station
 from paretomesh.transport.ticker import Ticker
 
 _Job = Callable[[], Outcome]
 _SLOW_JOB_S = 0.25
+_CROWD = 200
 
 
 class RunningAgent:
@@ -44,9 +47,13 @@ class RunningAgent:
         self._station = station
         self._loop = asyncio.get_running_loop()
         self._alone = len(station.config.members) == 1
+        # A large team in one process would spend much of its time on ticks that find nothing to do.
+        crowd = 0 if station.config.peers else len(station.config.members) / _CROWD
+        self._calm_tick_s = CALM_TICK_S * min(max(1, crowd), 4)
         self._asleep: asyncio.Future[None] | None = None
         self._thread: _JobThread | None = None
         self._is_slow = False
+        self._worked_s = 0.0
         self.machine.wake = self._wake
         station.attach(spec.index, self.machine.link.receive)
         station.introduce(spec.index, self.machine.link)
@@ -101,9 +108,14 @@ class RunningAgent:
             self.machine.finish_job(outcome.result())
 
     def _tick(self, elapsed_s: float) -> float:
-        # A late tick means that a round held up the loop, whatever the objective's kind.
-        self._is_slow |= self._alone and self.machine.round > 0 and elapsed_s > 2 * _SLOW_JOB_S
-        return self.machine.tick(elapsed_s)
+        if self._alone and not self._is_slow:
+            # A round that holds up the loop makes a tick late, whatever the objective's kind. So
+            # does a busy machine or a slow disk, but those use none of this thread's time.
+            before_s, self._worked_s = self._worked_s, time.thread_time()
+            held_up = elapsed_s > 2 * _SLOW_JOB_S and self._worked_s - before_s > _SLOW_JOB_S
+            self._is_slow = held_up and self.machine.round > 0
+        delay_s = self.machine.tick(elapsed_s)
+        return self._calm_tick_s if delay_s >= CALM_TICK_S else delay_s
 
     def _wake(self) -> None:
         asleep, self._asleep = self._asleep, None

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import resource
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
@@ -20,6 +21,7 @@ from paretomesh.transport.station import Station
 from paretomesh.transport.wiring import Secrets, StationConfig
 
 _FILES_PER_PEER = 8  # a socket and its monitor, their connections, and a child's pipes
+_OBJECTS_PER_AGENT = 25
 
 
 class Assignment(Struct, frozen=True, kw_only=True):
@@ -73,6 +75,10 @@ async def run_agents(agents: Sequence[RunningAgent], stations: dict[int, Station
     tasks = [asyncio.create_task(agent.run()) for agent in agents]
     endings = asyncio.gather(*tasks)
     crashes: set[asyncio.Future[Any]] = {station.crashed for station in stations.values()}
+    # Each round's frames would set off the cycle collector many times, and hold no cycle.
+    usual = gc.get_threshold()
+    if crowded := 0 < usual[0] < _OBJECTS_PER_AGENT * len(agents):
+        gc.set_threshold(_OBJECTS_PER_AGENT * len(agents), *usual[1:])
     try:
         await asyncio.wait(crashes | {endings}, return_when="FIRST_COMPLETED")
         for crash in crashes:
@@ -80,6 +86,8 @@ async def run_agents(agents: Sequence[RunningAgent], stations: dict[int, Station
                 raise ParetomeshError(f"paretomesh itself failed: {crash.exception()!r}.")
         return endings.result()
     finally:
+        if crowded:
+            gc.set_threshold(*usual)
         for task in tasks:
             task.cancel()
         await asyncio.gather(endings, *tasks, return_exceptions=True)

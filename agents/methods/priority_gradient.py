@@ -69,7 +69,9 @@ class PriorityGradient:
         else:
             new["x"] = x + move
         new["previous"], new["earlier"] = x, state["previous"]
-        new["gradient_square"] = np.maximum(np.vecdot(gradient, gradient), state["gradient_square"])
+        largest = state["gradient_square"]
+        if len(x) > 1 or not (only := gradient[0]).dot(only) <= largest[0]:  # the test is quicker
+            new["gradient_square"] = np.maximum(np.vecdot(gradient, gradient), largest)
         if round == 0:
             new["first_size"] = np.maximum(state["first_size"], np.abs(new["x"]).max(axis=1))
         return new

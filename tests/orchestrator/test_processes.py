@@ -7,6 +7,7 @@ import signal
 import stat
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import networkx as nx
@@ -118,6 +119,19 @@ def test_ctrl_c_ends_a_run_whose_objective_never_returns(tmp_path):
         wait_until((tmp_path / "stuck").exists)
         run.process.send_signal(signal.SIGINT)
         assert run.finish(30).returncode == 130
+
+
+def test_a_pause_does_not_send_a_quick_objective_to_a_thread(tmp_path):
+    with start(tmp_path, "--mode", "processes") as run:
+        run.wait_for("Took a checkpoint")
+        agent = psutil.Process(run.agent_processes()["a2"])
+        threads = agent.num_threads()
+        agent.suspend()
+        time.sleep(1)
+        agent.resume()
+        taken = len(run.events("Took a checkpoint"))
+        wait_until(lambda: len(run.events("Took a checkpoint")) > taken + 1)
+        assert agent.num_threads() == threads
 
 
 def test_a_frozen_process_is_named_and_removed(tmp_path):

@@ -118,10 +118,7 @@ class CurveGuard:
             outbox.connect(_url(outbox, host, self._endpoint.addresses[peer][1]))
 
     def sender_of(self, frame: zmq.Frame) -> str:
-        try:
-            return str(frame.get("User-Id"))
-        except zmq.ZMQError:
-            return self._endpoint.name  # only inproc, from this very endpoint, has no user
+        return str(frame.get("User-Id"))
 
     def stop(self) -> None:
         for retry in self._retries.values():

@@ -1,7 +1,8 @@
 """ZeroMQ: one PULL socket to receive on, and a PUSH socket for each peer.
 
 Plain sockets watched with `add_reader` are several times faster than `zmq.asyncio`, and cannot lose
-a message to a cancelled receive.
+a message to a cancelled receive. What an endpoint sends to itself has a pair of sockets of its own.
+Those packets are counted, so nothing has to poll for them.
 """
 
 import asyncio
@@ -24,7 +25,7 @@ _LINGER_MS = 100
 _RECONNECT_MS = 20
 _PACKETS_PER_TURN = 64  # then timers and Ctrl-C get their turn
 _SELF = "inproc://self"
-_EVENTS, _POLLIN, _NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
+_POLLIN, _NOBLOCK = int(zmq.POLLIN), int(zmq.NOBLOCK)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,9 +57,11 @@ class ZeroMQTransport(Transport):
         self._outboxes: dict[str, zmq.Socket[bytes]] = {}
         self._guard: CurveGuard | None = None
         self._is_closed = False
+        self._own_packets = 0
         try:
             self._listen()
-            for peer in (endpoint.name, *endpoint.peers):
+            self._loop_back()
+            for peer in endpoint.peers:
                 self._connect(peer)
         except zmq.ZMQError as error:
             self._release()
@@ -67,10 +70,14 @@ class ZeroMQTransport(Transport):
         self._loop.call_soon(self._drain)
 
     def send(self, peer: str, frame: bytes) -> None:
-        try:  # noqa: SIM105 (contextlib.suppress is slower, on the hottest path)
+        try:
             self._outboxes[peer].send(frame, _NOBLOCK)
         except zmq.Again:
-            pass  # the peer's queue is full; the link layer will send it again
+            return  # the peer's queue is full; the link layer will send it again
+        if peer == self._endpoint.name:
+            self._own_packets += 1
+            if self._own_packets == 1:
+                self._loop.call_soon(self._drain_own)
 
     async def close(self) -> None:
         self._loop.remove_reader(self._inbox.FD)
@@ -90,7 +97,6 @@ class ZeroMQTransport(Transport):
         inbox.set(zmq.RCVHWM, _INBOX_PACKETS)
         # Past this libzmq cuts the connection without a word. Up to it, the sender can be named.
         inbox.set(zmq.MAXMSGSIZE, 4 * self.max_frame_bytes)
-        inbox.bind(_SELF)
         if endpoint.bind:
             from paretomesh.transport.carriers.curve import CurveGuard
 
@@ -99,17 +105,23 @@ class ZeroMQTransport(Transport):
         elif endpoint.socket_dir:
             inbox.bind(f"ipc://{endpoint.socket_dir}/{endpoint.name}")
 
+    def _loop_back(self) -> None:
+        self._own_inbox = self._context.socket(zmq.PULL)
+        self._outboxes[self._endpoint.name] = outbox = self._context.socket(zmq.PUSH)
+        # Many agents may share these sockets. Their links' windows bound what they hold.
+        self._own_inbox.set(zmq.RCVHWM, 0)
+        outbox.set(zmq.SNDHWM, 0)
+        self._own_inbox.bind(_SELF)
+        outbox.connect(_SELF)
+
     def _connect(self, peer: str) -> None:
         if peer in self._outboxes:
             self._outboxes[peer].close()
         self._outboxes[peer] = outbox = self._context.socket(zmq.PUSH)
-        # Many agents may share a socket. Their links' windows bound what it holds.
-        outbox.set(zmq.SNDHWM, 0 if peer == self._endpoint.name else _OUTBOX_PACKETS)
+        outbox.set(zmq.SNDHWM, _OUTBOX_PACKETS)
         outbox.set(zmq.RECONNECT_IVL, _RECONNECT_MS)
         outbox.set(zmq.RECONNECT_IVL_MAX, 25 * _RECONNECT_MS)
-        if peer == self._endpoint.name:
-            outbox.connect(_SELF)
-        elif self._guard:
+        if self._guard:
             self._guard.connect(outbox, peer)
         else:
             outbox.connect(f"ipc://{self._endpoint.socket_dir}/{peer}")
@@ -117,8 +129,9 @@ class ZeroMQTransport(Transport):
     def _drain(self) -> None:
         """The descriptor is edge-triggered: it fires again only after the socket was seen empty."""
         inbox, endpoint = self._inbox, self._endpoint
+        watched = [(inbox, _POLLIN)]  # quicker than reading zmq.EVENTS, which goes through an enum
         for _ in range(_PACKETS_PER_TURN):
-            if self._is_closed or not inbox.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+            if self._is_closed or not zmq.zmq_poll(watched, 0):
                 return
             if self._guard:
                 frame = inbox.recv(_NOBLOCK, copy=False)
@@ -126,6 +139,14 @@ class ZeroMQTransport(Transport):
             else:
                 endpoint.deliver(inbox.recv(_NOBLOCK))
         self._loop.call_soon(self._drain)
+
+    def _drain_own(self) -> None:
+        for _ in range(_PACKETS_PER_TURN):
+            if self._is_closed or not self._own_packets:
+                return
+            self._endpoint.deliver(self._own_inbox.recv(_NOBLOCK))
+            self._own_packets -= 1  # only now, so that an answer asks for no further turn
+        self._loop.call_soon(self._drain_own)
 
     def _explain(self, error: zmq.ZMQError) -> str:
         host, port = self._endpoint.bind or ("", 0)
