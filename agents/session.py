@@ -13,8 +13,8 @@ _FIRST_NOTICE_S = 1.0
 _NOTICE_S = 10.0
 _GOODBYES = 3  # nothing answers the last word, so it is said more than once
 SAME_DEPLOYMENT = (
-    "Check that it is running and reachable, that no folder was started twice, and that all "
-    "folders come from one deployment and use the same transport."
+    "Check that every folder is running and reachable, that none was started twice, and that all "
+    "come from one deployment and use the same transport."
 )
 
 

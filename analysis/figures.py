@@ -19,8 +19,8 @@ from paretomesh.analysis.charts import (
 )
 from paretomesh.analysis.layout import graph_layout
 from paretomesh.analysis.measures import measure_front
-from paretomesh.analysis.space import Indices, normalized
-from paretomesh.analysis.wording import number, shortened
+from paretomesh.analysis.space import Indices, front_axes, normalized
+from paretomesh.analysis.wording import SLICE_NOTE, number, shortened
 from paretomesh.orchestrator.record import RunRecord
 from paretomesh.transport.codec import Array
 from paretomesh.transport.errors import InputError, missing_extra
@@ -59,8 +59,11 @@ def draw(record: RunRecord, name: str, point: int = 0) -> "Figure":
         )
     elif name == "front":
         _draw_front(figure, front_chart(record, measure_front(record)))
+        if not front_axes(record).whole:
+            figure.suptitle(SLICE_NOTE.replace(". ", ".\n"), size=8, color=_INK)
     elif isinstance(point, int | np.integer) and -count <= point < count:
-        _draw_history(_axes(figure), HISTORIES[name](record, record.points[point]))
+        which = f", point {point % count + 1} of {count}" if count > 1 else ""
+        _draw_history(_axes(figure), HISTORIES[name](record, record.points[point]), which)
     else:
         raise InputError(f"There is no point {point!r}. Give an index from 0 to {count - 1}.")
     return figure
@@ -246,7 +249,7 @@ def _draw_graph(figure: "Figure", record: RunRecord) -> None:
             axes.text(x, y + 0.03, shortened(name, 16), ha="center", size=8, **_LITERAL)
 
 
-def _draw_history(axes: "Axes", history: History) -> None:
+def _draw_history(axes: "Axes", history: History, which: str) -> None:
     if not history.series:
         _say(axes, f"Nothing to draw. {history.note}")
         return
@@ -258,6 +261,6 @@ def _draw_history(axes: "Axes", history: History) -> None:
         axes.axvline(changed, color=_GREY, linestyle=":", label=None if order else "a change")
     axes.set_xscale("symlog", linthresh=1, linscale=0.45)
     axes.set_yscale("log" if history.logarithmic else "linear")
-    axes.set(xlabel="round", ylabel=history.label, title=history.title)
+    axes.set(xlabel="round", ylabel=history.label, title=history.title + which)
     axes.set_xlim(0, max(history.series[0].rounds.max(), 1))
     _legend(axes)

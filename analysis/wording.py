@@ -2,6 +2,11 @@
 
 import math
 
+SLICE_NOTE = (
+    "The other agents keep their priorities, so this is a slice of the whole team's front. "
+    "At their cost, both sides may do better."
+)
+
 
 def number(value: float, digits: int = 6) -> str:
     """`digits` significant digits, but never fewer than a whole number below 1e7 has."""

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from paretomesh.agents import protocol as say
+from paretomesh.agents.methods.answers import described_point
 from paretomesh.orchestrator.changes import Changes
 from paretomesh.orchestrator.judge.stragglers import stragglers
 from paretomesh.orchestrator.keeper import Keeper
@@ -49,6 +50,7 @@ class Conductor:
         self._planner = planner
         self._follow = follow
         self._timed_until: float | None = None
+        self._stopped_at_rest: Verdict | None = None
 
     @property
     def is_urgent(self) -> bool:
@@ -56,7 +58,8 @@ class Conductor:
 
     def script(self, members: list[int]) -> Script[Verdict]:
         plan = self.plan
-        self.alarmed, self.settled, self._timed_until = False, None, None
+        self.alarmed = False
+        self.settled = self._timed_until = self._stopped_at_rest = None
         yield Ask(members, say.Prepare(plan.algorithm, len(plan.agents), len(plan.variables)))
         self.progress = progress = yield from self.keeper.restore(members)
         while batch := progress.batch or (yield from self._begin(members)):
@@ -79,9 +82,10 @@ class Conductor:
         progress, points = self.progress, list(self.progress.points)
         if self.latest and self.latest[0].points_before == len(points):
             batch, survey = self.latest
+            standing = self._stopped_at_rest or verdict
             for number, setting in enumerate(batch.settings):
                 point = setting.point
-                points.append(point or batch.point(survey, batch.running.index(number), verdict))
+                points.append(point or batch.point(survey, batch.running.index(number), standing))
         return RunRecord(
             plan=self.plan,
             status=verdict.status,
@@ -203,10 +207,17 @@ class Conductor:
         batch.add_samples(survey)
         yield Ask(batch.present, say.Rest(next(iter(finished.values())).status))
         self.settled = list(finished.values())
-        self._log.info(f"At rest ({self.settled[0].status}); following changes.", round=batch.round)
+        verdict, where = self.settled[0], described_point(self.plan.variables, survey.x[0])
+        self._log.info(
+            f"At rest ({verdict.status}) at {where}; following changes.", round=batch.round
+        )
         while not self.is_urgent:
             yield Idle()
         self.settled = self._timed_until = None
+        if self.stopping and not self.changes.has_requests:
+            self._stopped_at_rest = verdict
+            message = f"The run was stopped while the team was at rest ({verdict.status})."
+            self.stopping = self.stopping._replace(message=message)
         return finished if self.may_settle and not self.changes.has_requests else {}
 
     def _retire(self, batch: Batch, survey: Survey, finished: dict[int, Verdict]) -> Script[None]:

@@ -150,8 +150,8 @@ class RunFolder:
         self.read_setup()
         if not self.has_record:
             raise InputError(
-                f"The run in {self.path} has no results yet. Wait for it to end, or continue it "
-                "with `paretomesh resume`."
+                f"The run in {self.path} has no results yet. They are written when it ends or is "
+                "stopped with Ctrl-C. If it was killed, continue it with `paretomesh resume`."
             )
         return self._read("record.msgpack", RunRecord)
 

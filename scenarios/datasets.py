@@ -169,6 +169,8 @@ def _feature_names(given: Any, weights: list[str]) -> list[str] | None:
         raise InputError(
             f"lists {len(names)} columns, but needs {len(weights)}: one for each of "
             f"{values.listed(weights)}."
+            + ' If one of those is the constant term, add intercept = "ITS NAME".'
+            * (len(names) + 1 == len(weights))
         )
     return names
 

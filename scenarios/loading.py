@@ -82,6 +82,8 @@ def _locate(name: str) -> Path:
         return _BUNDLED / f"{name}.toml"
     if path.suffix or os.path.lexists(path):
         return path
+    if os.path.isfile(f"{name}.toml"):  # noqa: PTH113
+        raise InputError(f"{name}: no such file or bundled scenario. Did you mean '{name}.toml'?")
     nearby = [*names, *(file.name for file in Path().glob("*.toml"))]
     raise InputError(
         f"{name}: no such file or bundled scenario.{values.suggestion(name, nearby)} "
@@ -96,6 +98,8 @@ def _keys(given: Any, known: Collection[str]) -> dict[str, Any]:
     for section, keys in _SECTIONS.items():
         hints |= {key: f"It belongs under [{section}]." for key in keys if key not in hints}
     hints["step"] = "It belongs under [algorithm]."
+    hints["maximize"] = 'Every objective is minimized. Negate it: objective = "-(...)".'
+    hints["maximise"] = hints["maximize"]
     hints["gradient"] = 'Write objective = { python = "file.py:f", gradient = "file.py:g" }.'
     hints |= values.meant(**{key: wrong for key, wrong in _SYNONYMS.items() if key in known})
     return values.table(given, known, hints)
@@ -108,7 +112,7 @@ def _scenario(document: dict[str, Any], path: Path, notes: list[str]) -> Scenari
         if (written := values.whole(document.get("format", FORMAT), 1, 2**31)) > FORMAT:
             raise InputError(
                 f"{written} is for a newer paretomesh, and this one reads {FORMAT}. "
-                "Upgrade with: pip install --upgrade paretomesh"
+                "Upgrade paretomesh."
             )
     _keys(document, _TOP_KEYS)
     sections = {}

@@ -29,6 +29,11 @@ def answer(
     return problem.balance(asked["points"], multipliers[rows], lengths, energy)._asdict()
 
 
+def described_point(variables: tuple[str, ...], x: Array) -> str:
+    named = (f"{name} = {value:.6g}" for name, value in zip(variables[:6], x, strict=False))
+    return ", ".join(named) + ", …" * (len(x) > 6)
+
+
 def explain_failure(
     problem: LocalProblem, variables: tuple[str, ...], x: Array, remedy: str, running_away: bool
 ) -> str:
@@ -36,13 +41,10 @@ def explain_failure(
     size = np.abs(x).max()
     if size > _FAR or running_away or (what := problem.undefined(x)) is None:
         return f"Its decision vector blew up, after reaching {size:.3g}. {remedy}"
-    shown = ", ".join(
-        f"{name} = {value:.6g}" for name, value in zip(variables[:6], x, strict=False)
-    )
     return (
-        f"At {shown}{', …' * (len(x) > 6)} {what}: the point is outside its domain (as for log or "
-        "sqrt of a negative number), or the value overflows. Give it a `start` where it is defined "
-        f"and `lower` and `upper` bounds that keep it so. {remedy}"
+        f"At {described_point(variables, x)} {what}: the point is outside its domain (as for log "
+        "or sqrt of a negative number), or the value overflows. Give it a `start` where it is "
+        f"defined and `lower` and `upper` bounds that keep it so. {remedy}"
     )
 
 

@@ -108,7 +108,15 @@ def _call(function: Callable[[Array], Any], point: Array, size: int, wanted: str
     except OverflowError:  # math.exp's way of saying inf, which a trial step may well reach
         return np.full(size, np.inf)
     except (Exception, SystemExit) as error:
-        raise blame(f"The function '{name_of(function)}'", error) from error
+        blamed = blame(f"The function '{name_of(function)}'", error)
+        if isinstance(error, TypeError) and not (
+            error.__traceback__ and error.__traceback__.tb_next
+        ):
+            remedy = (
+                "It is given one argument, the whole decision vector: use x[0], x[1] and so on."
+            )
+            blamed = ParetomeshError(f"{blamed}. {remedy}")
+        raise blamed from error
     try:
         array = np.array(result)
         if array.dtype.kind == "O":  # such as a Fraction; astype would take None for nan

@@ -7,7 +7,7 @@ import numpy as np
 
 from paretomesh.analysis.measures import FrontMeasures
 from paretomesh.analysis.space import coincide, front_axes, is_placed
-from paretomesh.analysis.wording import counted, grouped, number, shortened
+from paretomesh.analysis.wording import SLICE_NOTE, counted, grouped, number, shortened
 from paretomesh.orchestrator.record import Point, RunRecord
 from paretomesh.orchestrator.survey import TRUSTED, UNFINISHED
 from paretomesh.scenarios.team import Change
@@ -133,6 +133,8 @@ def _front_summary(record: RunRecord, measures: FrontMeasures) -> list[str]:
             for name, low, high in zip(axes.names, values.min(0), values.max(0), strict=True)
         ]
         lines.append(f"Lower is better: {_listed(ranges)}.")
+    if not axes.whole:
+        lines.append(SLICE_NOTE)
     if measures.knee is not None:
         knee = record.points[measures.knee]
         where = f", at {_values(record.plan.variables, knee.x)}"

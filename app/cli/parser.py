@@ -21,6 +21,14 @@ class _Version(argparse.Action):
         parser.exit()
 
 
+def _priority(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        remedy = "Give one per agent, in the scenario's order, with spaces between: 1 9 0.5"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number. {remedy}") from None
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="paretomesh",
@@ -178,5 +186,5 @@ def _add_run_folder_tools(commands: Commands) -> None:
         parser.add_argument("run_dir", type=Path, metavar="RUN_DIR")
     add_output_options(resume)
     prefer.add_argument("agent", metavar="AGENT")
-    prefer.add_argument("priorities", nargs="+", type=float, metavar="P", help="one per agent")
+    prefer.add_argument("priorities", nargs="+", type=_priority, metavar="P", help="one per agent")
     report.add_argument("--figures", choices=("png", "svg", "pdf"), help="also write figure files")

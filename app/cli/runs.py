@@ -84,6 +84,8 @@ def run_and_show(
     job: Job, arguments: Namespace, warnings: tuple[str, ...] = (), carry: Carry = launch_team
 ) -> int:
     control = Control()
+    if job.launch.follow:  # each point at which the team comes to rest is a line of the log
+        job = dataclasses.replace(job, console_level="info")
     # Whatever an objective prints must not end up among the results.
     with contextlib.redirect_stdout(sys.stderr), progress_bar(job, control):
         result, _ = wait_for(carry_out(job, control, warnings, carry), control)

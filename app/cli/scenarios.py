@@ -36,6 +36,7 @@ def prepared_team(arguments: Namespace) -> Team:
 
 def check(arguments: Namespace) -> int:
     from paretomesh.analysis.bounds import before_run, describe_before_run
+    from paretomesh.cli.contents import describe_agents
     from paretomesh.transport.registry import new_transport
 
     team = prepared_team(arguments)
@@ -65,6 +66,7 @@ def check(arguments: Namespace) -> int:
         f"Agents: {len(plan.agents):,}. Edges: {len(plan.edges):,}.",
         f"Variables: {len(plan.variables):,}.",
     )
+    print(*describe_agents(team), sep="\n")
     print(f"Method: {algorithm.method}, {stop}, over {plan.network.transport}.")
     print(*describe_before_run(team), sep="\n")
     return 0

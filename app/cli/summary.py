@@ -11,7 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from paretomesh.analysis.wording import counted, number, shortened
+from paretomesh.analysis.space import front_axes
+from paretomesh.analysis.wording import SLICE_NOTE, counted, number, shortened
 from paretomesh.orchestrator.survey import TRUSTED
 from paretomesh.result import Point, Result
 from paretomesh.transport.codec import Array
@@ -44,9 +45,10 @@ def print_summary(result: Result, per_agent: bool) -> None:
 
 def _print_point(console: Console, result: Result, point: Point, per_agent: bool) -> None:
     reference = point.reference
+    title = "x" if point.status in TRUSTED else "x so far"
     _print_table(
         console,
-        ["variable", "x" if result.ok else "x so far", *(["central solve"] if reference else [])],
+        ["variable", title, *(["central solve"] if reference else [])],
         zip(result.variables, point.x, *([reference.x] if reference else []), strict=True),
     )
     rows = []
@@ -63,8 +65,10 @@ def _print_point(console: Console, result: Result, point: Point, per_agent: bool
     console.print(
         f"Disagreement: {_number(point.disagreement, 2)} (the farthest that any agent is from x)"
     )
-    if reference:
-        console.print(f"Distance from the central solve: {_number(reference.distance, 2)}")
+    # Where nothing has certified the answer, a central solve that was made unasked is news too.
+    central_solve = result._record.points[0].reference
+    if central_solve and (reference or point.status != "converged"):
+        console.print(f"Distance from the central solve: {_number(central_solve.distance, 2)}")
 
 
 def _print_sweep(console: Console, result: Result, front: dict[str, Any], per_agent: bool) -> None:
@@ -89,6 +93,8 @@ def _print_sweep(console: Console, result: Result, front: dict[str, Any], per_ag
     objectives = sum(header.startswith("f(") for header in headers)
     if len(shown) < len(points) or objectives < len(result.agents) or room < len(result.variables):
         console.print("The table is shortened; front.csv has every point, objective and variable.")
+    if not front_axes(result._record).whole:
+        console.print(SLICE_NOTE)
     for line in _front_lines(points, front):
         console.print(line)
 

@@ -179,7 +179,10 @@ def _transport_notes(transport: str, stations: Stations) -> list[str]:
         ]
     broker = str(stations.members[0].direct.options.get("broker"))
     if transport == "mqtt" and any(host in broker for host in ("localhost", "127.0.0.", "[::1]")):
-        return [f"Containers and other machines cannot reach the broker at {broker}."]
+        return [
+            f"Containers and other machines cannot reach the broker at {broker}. For those, name "
+            "it by an address that they reach, or name none, and Compose starts a Mosquitto."
+        ]
     if transport == "ros2":
         return ["For Compose, set PARETOMESH_BASE to an image whose python3 has pip and rclpy."]
     return []

@@ -46,6 +46,11 @@ def test_a_top_level_function_reaches_its_process_and_a_lambda_is_refused():
         paretomesh.run(pair(lambda x: x[0] ** 2), mode="processes")
 
 
+def test_a_function_of_several_arguments_is_told_that_it_gets_one_vector():
+    assert "whole decision vector" in paretomesh.run(pair(lambda x, y: x + y)).message
+    assert "whole decision vector" not in paretomesh.run(pair(lambda x: len(x[0]))).message
+
+
 def test_an_unknown_option_is_refused():
     with pytest.raises(paretomesh.InputError, match="'round'"):
         paretomesh.run("paper-1", round=5)

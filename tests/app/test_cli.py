@@ -40,6 +40,35 @@ def test_the_summary_says_when_and_why_the_agents_disagree(tmp_path):
     assert "disagree" in done.stdout.partition("Note:")[2] and "report.html" in done.stdout
 
 
+def test_an_uncertified_answer_is_shown_with_its_distance_from_the_optimum(tmp_path):
+    text = cli("run", "paper-1", "--rounds", 50, "--out", "out", cwd=tmp_path).stdout
+    (x,) = strict((tmp_path / "out" / "result.json").read_text())["points"][0]["x"]
+    assert f"central solve: {x - (30 * 0.078 - 1375 * 0.922) / 4.766:.0f}\n" in text
+
+
+@pytest.mark.parametrize("agents", [2, 3])
+def test_a_slice_of_the_front_is_called_one(tmp_path, agents):
+    path = Quadratics(agents=agents).write(tmp_path, method="admm")
+    options = ("--points", 4, "--between", "a0", "a1", "--out", "out")
+    printed = cli("sweep", path, *options, cwd=tmp_path).stdout
+    cli("report", "out", "--figures", "svg", cwd=tmp_path)
+    files = [(tmp_path / "out" / name).read_text() for name in ("report.html", "front.svg")]
+    assert ["this is a slice" in text for text in (printed, *files)] == [agents > 2] * 3
+
+
+def test_check_says_what_each_agent_was_read_as(tmp_path):
+    (tmp_path / "fit.csv").write_text("u,y\n1,2\n2,3\n\n3,5\n")
+    (tmp_path / "fit.toml").write_text(
+        'problem.variables = ["u"]\nalgorithm.method = "admm"\nagents = [\n'
+        '{ name = "a", objective = { least_squares = "fit.csv", target = "y" } },\n'
+        '{ name = "b", objective = "u^2", constraints = ["u >= 1"] }]'
+    )
+    text = cli("check", "fit.toml", cwd=tmp_path).stdout
+    assert "a: least squares on 3 rows\n  b: u^2, subject to u >= 1\n" in text
+    assert "Did you mean 'fit.toml'?" in cli("check", "fit", cwd=tmp_path).stderr
+    assert "with spaces between" in cli("prefer", "out", "a", "1,9", cwd=tmp_path).stderr
+
+
 def test_a_run_folder_is_never_overwritten(tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "result.json").write_text("mine")

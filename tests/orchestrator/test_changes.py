@@ -109,8 +109,10 @@ def test_prefer_reaches_a_running_team_and_survives_a_resume(tmp_path, team):
     with Running("resume", "out", "--json", cwd=tmp_path) as run:
         run.wait_for("At rest", rests + 1)
         run.process.send_signal(signal.SIGINT)
-        result = json.loads(run.finish().stdout)
-    assert result["points"][0]["x"] == pytest.approx(
-        team.optimum(mean_with(team, 0, AFTER)), abs=1e-6
-    )
+        done = run.finish()
+    result = json.loads(done.stdout)
+    (point,) = result["points"]
+    assert point["x"] == pytest.approx(team.optimum(mean_with(team, 0, AFTER)), abs=1e-6)
+    assert (done.returncode, result["status"], point["status"]) == (130, "interrupted", "converged")
+    assert f"At rest (converged) at x1 = {point['x'][0]:.6g}" in done.stderr
     assert [change["agent"] for change in result["changes"]] == ["a0"]
