@@ -21,13 +21,16 @@ BLOW_UP = 1e150  # its square is still finite
 # The top byte of a float64 holds its sign and the top of its exponent. Below 0x5F it is far from
 # BLOW_UP, which shows a whole array to be sound without a call to numpy.
 _SOUND_AS_ASCII = bytes(0 if byte & 0x7F < 0x5F else 0x80 for byte in range(256))
+_LONG_BYTES = 16_384  # from here on numpy is quicker
+_SHORT_BYTES = 4096  # these are copied sooner than numpy makes a view
 _starts_with = bytes.startswith
 
 
 def is_sound(numbers: bytes) -> bool:
-    if numbers[7::8].translate(_SOUND_AS_ASCII).isascii():
+    if len(numbers) < _LONG_BYTES and numbers[7::8].translate(_SOUND_AS_ASCII).isascii():
         return True
-    return bool((np.abs(np.frombuffer(numbers, FLOAT)) <= BLOW_UP).all())
+    values = np.frombuffer(numbers, FLOAT)
+    return bool(values.max() <= BLOW_UP and values.min() >= -BLOW_UP)  # false for a nan too
 
 
 class AgentState(Struct):
@@ -58,6 +61,7 @@ class Optimizer:
         self._row = b""  # the priorities, as they are sent
         self._rows_shape: tuple[int, ...]
         self._rows_strides: tuple[int, ...]
+        self._reused: tuple[memoryview, Array] | None = None  # the messages, and a view of them
         self._settled_on: list[bytes] = []  # the neighbours' rows, while they leave ours as it is
 
     def step(self, messages: list[bytes]) -> bool:
@@ -65,7 +69,11 @@ class Optimizer:
         state, method = self.state, self._method
         assert state
         received = b"".join(messages)
-        inbox = np.ndarray(self._inbox_shape, FLOAT, received, self._inbox_at, self._inbox_strides)
+        if self._reused:
+            buffer, inbox = self._reused
+            buffer[:] = received
+        else:
+            inbox = self._inbox(received)
         updated = method.update(state.method, state.priorities, inbox, state.round - state.origin)
         state.round += 1
         message = method.message(updated).tobytes()
@@ -79,6 +87,9 @@ class Optimizer:
             self._agree(state, messages, received)
         self.outgoing = self._row + message
         return alarm
+
+    def _inbox(self, received: bytes | memoryview) -> Array:
+        return np.ndarray(self._inbox_shape, FLOAT, received, self._inbox_at, self._inbox_strides)
 
     def _agree(self, state: AgentState, messages: list[bytes], received: bytes) -> None:
         """Rule (3). Rows that once left ours unchanged to the last bit would do so again."""
@@ -221,6 +232,10 @@ class Optimizer:
         self._rows_shape, self._rows_strides = self._layout(state.priorities)
         self._inbox_shape, self._inbox_strides = self._layout(message)
         self._inbox_at = len(self._row) if self.neighbours else 0
+        self._reused = None
+        if (size := len(self.neighbours) * len(self.outgoing)) <= _SHORT_BYTES:
+            buffer = memoryview(bytearray(size))
+            self._reused = buffer, self._inbox(buffer.toreadonly())
         self.state = state
 
     def _layout(self, part: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:

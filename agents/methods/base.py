@@ -37,7 +37,8 @@ class Method(Protocol):
         """The next state, leaving `state` as it is.
 
         `priorities` is this agent's own row at `round` (counted from 0). It is always positive and
-        sums to 1, and may move at any time. `inbox` is (neighbours, settings, width), read-only.
+        sums to 1, and may move at any time. `inbox` is (neighbours, settings, width). It is
+        read-only, and its memory is used again, so the next state may hold no view of it.
         """
 
     def figures(self, state: Arrays, priorities: Array) -> Arrays:

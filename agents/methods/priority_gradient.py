@@ -7,9 +7,12 @@ with α^i(k) = step / (k+1)^step_decay. Source: Blondin and Hale, "An Algorithm 
 Multi-Agent Optimization". With constraints, the result is projected on the agent's feasible set.
 """
 
+from functools import partial
+
 import numpy as np
 
 from paretomesh.agents.local_problem import LocalProblem, Proximal
+from paretomesh.agents.matrices import ordered_sum
 from paretomesh.agents.methods.answers import answer, explain_step
 from paretomesh.agents.methods.base import Place
 from paretomesh.agents.priorities import sum_over_neighbours
@@ -17,6 +20,22 @@ from paretomesh.agents.spec import AgentSpec
 from paretomesh.transport.codec import Array, Arrays
 
 _SHORT = 256  # numpy takes longer to set up a broadcast than to multiply this many numbers
+_FEW_NEIGHBOURS = 16
+_THREADED = 10_000  # for a longer product BLAS wakes threads, which then spin
+
+
+class _Stack:
+    """Rule (4) as one weighted sum, in the same order: few numpy calls for short vectors."""
+
+    def __init__(self, shape: tuple[int, ...], step: float) -> None:
+        self._terms, self._factors = np.ones((2, shape[0] + 2, *shape[1:]))
+        self._pulls, self._gradient, self._x = self._terms[:-2], self._terms[-2], self._terms[-1]
+        self.weights, self._factors[-2] = self._factors[:-2], -step
+
+    def total(self, inbox: Array, x: Array, gradient: Array) -> Array:
+        np.subtract(inbox, x, self._pulls)
+        self._gradient[...], self._x[...] = gradient, x
+        return ordered_sum(self._terms * self._factors)
 
 
 class PriorityGradient:
@@ -30,7 +49,8 @@ class PriorityGradient:
         self._gradient = problem.gradient
         self._constrained = problem.constrained
         self._neighbours = np.array(place.neighbours, dtype=np.intp)
-        self._constant_step = np.array(spec.step)  # numpy converts a float anew at each use
+        self._dot = np.vecdot if self.width <= _THREADED else partial(np.einsum, "ij,ij->i")
+        self._stack: _Stack | None = None
         self._weights = self._weights_of = np.empty(0)
 
     def start(self, x: Array, priorities: Array) -> Arrays:
@@ -54,27 +74,33 @@ class PriorityGradient:
     def update(self, state: Arrays, priorities: Array, inbox: Array, round: int) -> Arrays:
         x = state["x"]
         gradient = self._gradient(x)
-        step = self._step / (round + 1) ** self._decay if self._decay else self._constant_step
         if priorities is not self._weights_of:
             self._weigh(priorities)
+        new = state.copy()
+        if self._stack:
+            new["x"] = self._stack.total(inbox, x, gradient)
+        else:
+            self._move(new, inbox, gradient, round)
+        new["previous"], new["earlier"] = x, state["previous"]
+        largest = state["gradient_square"]
+        is_quick = self._stack and len(x) == 1
+        if not (is_quick and (only := gradient[0]).dot(only) <= largest[0]):
+            new["gradient_square"] = np.maximum(self._dot(gradient, gradient), largest)
+        if round == 0:
+            new["first_size"] = np.maximum(state["first_size"], np.abs(new["x"]).max(axis=1))
+        return new
+
+    def _move(self, state: Arrays, inbox: Array, gradient: Array, round: int) -> None:
+        x, step = state["x"], self._step / (round + 1) ** self._decay
         pulls = inbox - x[None]
         pulls *= self._weights
         move = sum_over_neighbours(pulls)
         move -= step * gradient
-        new = state.copy()
         if self._constrained:
             onto = Proximal(x, move / -step, np.full(x.shape, 1 / step), "none", 0.0)
-            new["x"], new["multipliers"] = self._problem.minimize(onto, state["multipliers"])
-            new["x"] = new["x"] + 0 * move  # bounds must not hide a gradient that is not finite
-        else:
-            new["x"] = x + move
-        new["previous"], new["earlier"] = x, state["previous"]
-        largest = state["gradient_square"]
-        if len(x) > 1 or not (only := gradient[0]).dot(only) <= largest[0]:  # the test is quicker
-            new["gradient_square"] = np.maximum(np.vecdot(gradient, gradient), largest)
-        if round == 0:
-            new["first_size"] = np.maximum(state["first_size"], np.abs(new["x"]).max(axis=1))
-        return new
+            x, state["multipliers"] = self._problem.minimize(onto, state["multipliers"])
+            move *= 0  # bounds must not hide a gradient that is not finite
+        state["x"] = x + move
 
     def _weigh(self, priorities: Array) -> None:
         """The a_ij of (5), kept for as long as the row stays the same."""
@@ -82,7 +108,12 @@ class PriorityGradient:
             places = np.arange(priorities.size).reshape(priorities.shape).T[self._neighbours]
             short = len(priorities) * self.width <= _SHORT
             self._places = places[:, :, None].repeat(self.width if short else 1, 2)
+            plain = not (self._constrained or self._decay)
+            few = short and 1 < len(places) <= _FEW_NEIGHBOURS
+            self._stack = _Stack(self._places.shape, self._step) if plain and few else None
         self._weights, self._weights_of = priorities.take(self._places), priorities
+        if self._stack:
+            self._stack.weights[...] = self._weights
 
     def figures(self, state: Arrays, priorities: Array) -> Arrays:
         kept = {key: state[key] for key in ("previous", "earlier", "first_size")}

@@ -132,3 +132,12 @@ def test_a_preference_stated_before_a_sweep_starts_is_refused():
     control.prefer("agent1", [1, 9])
     with pytest.raises(paretomesh.InputError, match="This is a sweep"):
         paretomesh.sweep("paper-1", rounds=1, control=control)
+
+
+@pytest.mark.parametrize("variables", [1, 3])
+def test_a_setting_has_the_same_bits_alone_and_among_hundreds(tmp_path, variables):
+    team = Quadratics(agents=6, variables=variables)
+    path, row = team.write(tmp_path, rounds=40), team.rows[0]
+    alone = paretomesh.sweep(path, priorities=[row])
+    crowd = paretomesh.sweep(path, priorities=[row] * 300)
+    assert bits(alone)["points"][0] == bits(crowd)["points"][-1]

@@ -9,6 +9,7 @@ from simulator import Simulation
 from wire_checks import WIRE, check_decoders, honest_frames, inject, team
 
 from paretomesh.agents import protocol as say
+from paretomesh.agents.optimizer import is_sound
 from paretomesh.transport.wire import VERSION, Rejected
 
 seeded = settings(
@@ -83,3 +84,11 @@ def test_a_small_message_cannot_claim_much_memory_or_depth():
         for read in (WIRE.decode, say.read_command, say.read_answer):
             with pytest.raises(Rejected):
                 read(body)
+
+
+@seeded
+@given(st.floats(), st.sampled_from([1, 30, 5000]), st.integers(0))
+def test_one_unsound_number_is_found_in_a_message_of_any_length(value, length, place):
+    numbers = np.ones(length)
+    numbers[place % length] = value
+    assert is_sound(numbers.tobytes()) == (abs(value) <= 1e150)
