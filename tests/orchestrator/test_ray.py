@@ -52,10 +52,13 @@ class Island:
         as_user = [] if os.geteuid() == 0 else ["--user", "--preserve-credentials"]
         self.enter = ["nsenter", "--target", str(self.keeper.pid), "--net", *as_user]
 
-    def ray_start(self, *options):
+    def ray_start(self, *options, hidden=None):
+        """The node sees a disk of its own in place of the folder `hidden`."""
+        cover = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs own "$0" && exec "$@"', hidden]
         subprocess.run(
             [
                 *self.enter,
+                *(cover if hidden else []),
                 *RAY,
                 "start",
                 "--num-cpus=1",
@@ -190,3 +193,28 @@ def test_two_nodes_survive_the_loss_of_a_worker_a_task_and_a_node(island, tmp_pa
     assert bits(json.loads(done.stdout)) == bits(paretomesh.run(path))
     started = [event["pid"] for event in run.events("Process started")]
     wait_until(lambda: not any(map(is_alive, started)))
+
+
+@pytest.mark.timeout(600)
+def test_a_node_that_cannot_see_the_run_folder_recovers_from_its_own_disk(island, tmp_path):
+    (tmp_path / "runs").mkdir()
+    head = ["--head", f"--node-ip-address={HEAD}", "--include-dashboard=false"]
+    island.ray_start(*head, "--disable-usage-stats")
+    other = [f"--address={HEAD}:6379", f"--node-ip-address={OTHER}"]
+    island.ray_start(*other, hidden=tmp_path / "runs")
+    path = gated_team(tmp_path)
+    options = ("--mode", "ray", "--checkpoint-every", 0.2, "--json", "--per-agent")
+
+    with Running("run", path, *options, "--out", "runs/out", cwd=tmp_path, out="runs/out") as run:
+        run.wait_for("Took a checkpoint", 2)
+        assert len(list(island.home.glob("paretomesh-*/agent*"))) == 3
+        (near,) = workers_of(run)  # the other cannot write to the log
+        (far,) = [p for p in island.processes() if p != near and "3 agents" in p.cmdline()]
+        far.kill()
+        run.wait_for("Went back to a checkpoint")
+        (tmp_path / "open").touch()
+        done = run.finish(280)
+
+    assert done.returncode == 0, done.stderr
+    assert bits(json.loads(done.stdout)) == bits(paretomesh.run(path))
+    assert not list(island.home.glob("paretomesh-*"))
