@@ -74,6 +74,8 @@ class AgentMachine:
         delay_s = min(self.link.tick(elapsed_s), self.session.tick(elapsed_s, self.round))
         if self.session.ending:
             self.wake()
+        elif self.link.stuck is not None:
+            self.link.send_datagram(ORCHESTRATOR, pack(say.Stuck(self.link.epoch, self.link.stuck)))
         elif self._started > self.round:
             for neighbour, slot in self._slots.items():
                 silent = self.link.silence_s(neighbour) >= self._timeout_s

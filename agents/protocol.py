@@ -54,6 +54,13 @@ class Goodbye(_Message, frozen=True, tag=5):
     incarnation: int
 
 
+class Stuck(_Message, frozen=True, tag=6):
+    """`peer` is alive, but does not take what this agent sends."""
+
+    epoch: int
+    peer: int
+
+
 # Commands, given at a barrier. Each gets one Reply.
 
 
@@ -147,7 +154,7 @@ class Unreachable(_Message, frozen=True, tag=33):
     neighbour: int
 
 
-Datagram: TypeAlias = Call | Hello | Start | Bye | Goodbye
+Datagram: TypeAlias = Call | Hello | Start | Bye | Goodbye | Stuck
 Command: TypeAlias = (
     Prepare | Begin | Save | Restore | Report | Evaluate | Question | Keep | Prefer | Regroup
     | Halt | Rest

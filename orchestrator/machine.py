@@ -123,6 +123,8 @@ class OrchestratorMachine:
         if not self.verdict:
             self._settle()
             self._look_for_lost()
+            if self.link.stuck is not None:
+                self._fail_stuck(ORCHESTRATOR, self.link.stuck)
             self._notice(elapsed_s)
             self._pause |= self.conductor.keeper.is_due
         return delay_s
@@ -130,7 +132,13 @@ class OrchestratorMachine:
     def on_datagram(self, peer: int, body: bytes) -> None:
         if not 0 <= peer < len(self._plan.agents):
             raise Rejected("it is from no agent of this team")
-        self._roster.hear(peer, say.read_datagram(body))
+        datagram = say.read_datagram(body)
+        if not isinstance(datagram, say.Stuck):
+            self._roster.hear(peer, datagram)
+        elif not ORCHESTRATOR <= datagram.peer < len(self._plan.agents):
+            raise Rejected("it is malformed")
+        elif datagram.epoch == self.link.epoch:
+            self._fail_stuck(peer, datagram.peer)
         if not self.verdict:
             self._settle()
         elif not self._roster.lingering:
@@ -243,6 +251,16 @@ class OrchestratorMachine:
             self.lose(lost, f"gave no sign of life for {limit_s:g} s.")
         elif lost:
             self.lose(lost, f"did not join: gave up after {limit_s:g} s. {SAME_DEPLOYMENT}")
+
+    def _fail_stuck(self, *ends: int) -> None:
+        sender, receiver = (
+            "the orchestrator" if end == ORCHESTRATOR else self._named([end]) for end in ends
+        )
+        self.fail(
+            f"A message from {sender} to {receiver} was not taken for {self._timeout_s:g} s, "
+            "though both are running. Check that the transport or broker passes messages of any "
+            "size, and that the same releases are installed everywhere."
+        )
 
     def _notice(self, elapsed_s: float) -> None:
         """Says who holds things up, when nothing has moved for a while."""

@@ -31,6 +31,7 @@ _PROMPT_ACK_BYTES = 32 << 10  # so that a large frame is neither kept long nor r
 _CALM_PATIENCE_S = 0.6
 _LEAST_PATIENCE_S = 0.004
 _LOSS_MEMORY_S = 5.0
+_RESENDS_IN_VAIN = 40  # so many, with a short timeout too, that bad luck is no explanation
 _LONGEST_TICK_S = 1.0  # time in which this process itself stood still is no peer's silence
 
 
@@ -45,8 +46,8 @@ class Listener(Protocol):
 class _Peer:
     __slots__ = (
         "early", "head", "heard", "held", "idle_s", "index", "owed", "part_bytes", "parts",
-        "queued", "received", "seen_sent", "sent", "silent_s", "told", "tries", "unacked",
-        "waited_s",
+        "queued", "received", "resends", "seen_sent", "sent", "silent_s", "stuck_s", "told",
+        "tries", "unacked", "waited_s",
     )  # fmt: skip
 
     def __init__(self, index: int) -> None:
@@ -64,6 +65,7 @@ class _Peer:
         # What the last tick saw, so that sending and receiving need no clock.
         self.head = self.owed = self.seen_sent = self.tries = 0
         self.waited_s = self.idle_s = self.silent_s = 0.0
+        self.resends, self.stuck_s = 0, 0.0  # of the head, while the peer showed signs of life
 
 
 class Link:
@@ -90,6 +92,9 @@ class Link:
         self._max_body = max_body_bytes
         self._window = max(4, min(_WINDOW_FRAMES, _WINDOW_BYTES // max_body_bytes))
         self._heartbeat_s = min(1.0, timeout_s / 20)
+        self._timeout_s = timeout_s
+        #: A peer that is alive, and yet has not taken the next frame for the whole timeout.
+        self.stuck: int | None = None
         self._now = 0.0
         self._saw_loss_until = self._hurried_until = -1.0
         self._round_trip_s = 0.0
@@ -99,7 +104,7 @@ class Link:
 
         With `peers`, only those stay, and the time that each has been silent still counts.
         """
-        self.epoch = epoch
+        self.epoch, self.stuck = epoch, None
         before = self._peers
         self._peers = {index: _Peer(index) for index in (before if peers is None else peers)}
         for index in peers or ():
@@ -271,11 +276,17 @@ class Link:
         head = peer.unacked[0][3] if peer.unacked else 0
         if head != peer.head:
             peer.head, peer.waited_s, peer.tries = head, 0.0, 0
+            peer.resends, peer.stuck_s = 0, 0.0
         elif head:
+            is_alive = peer.silent_s < 2 * self._heartbeat_s
+            peer.stuck_s += elapsed_s * is_alive
             peer.waited_s += elapsed_s
             backoff = 1.5 ** min(max(peer.tries - 4, 0), 16)
             if peer.waited_s >= min(patience_s * backoff, max(patience_s, _CALM_PATIENCE_S)):
                 self._resend(peer)
+                peer.resends += is_alive
+                if peer.stuck_s >= self._timeout_s and peer.resends >= _RESENDS_IN_VAIN:
+                    self.stuck = peer.index
         peer.idle_s = peer.idle_s + elapsed_s if peer.sent == peer.seen_sent else 0.0
         peer.seen_sent = peer.sent
         if peer.told < peer.owed or peer.idle_s >= self._heartbeat_s:

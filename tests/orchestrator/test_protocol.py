@@ -163,3 +163,29 @@ def test_a_live_change_survives_a_rollback_to_before_it(team_of, every):
     change = {"round": taken[0], "agent": "a1", "priorities": row}
     scheduled = Simulation(team_of(team, changes=[change], **keys)).run()
     np.testing.assert_allclose(record.points[0].agent_x, scheduled.points[0].agent_x, atol=1e-13)
+
+
+@pytest.mark.parametrize("harm", ["dropped", "refused"])
+@pytest.mark.parametrize(
+    ("link", "named"),
+    [
+        ((0, 1), "from agent 'a0' to agent 'a1'"),
+        ((1, ORCHESTRATOR), "from agent 'a1' to the orchestrator"),
+        ((ORCHESTRATOR, 1), "from the orchestrator to agent 'a1'"),
+    ],
+)
+def test_a_message_that_never_gets_through_fails_the_run(team_of, link, named, harm):
+    simulation = Simulation(team_of(Quadratics(agents=2), rounds=10**6))
+    simulation.run(until=lambda: simulation.now > 0.1)
+    deliver = simulation.deliver
+
+    def spare_only_signs_of_life(frame):
+        if frame[:2] != link or frame[5] & 15 not in (say.STATE, say.CONTROL):
+            deliver(frame)
+        elif harm == "refused":
+            deliver((*frame[:7], b"?"))
+
+    simulation.deliver = spare_only_signs_of_life
+    record = simulation.run()
+    assert record.status == "failed" and named in record.message
+    assert 30 < simulation.now < 40
