@@ -78,7 +78,7 @@ class ZenohTransport(Transport):
             handover.put(bytes(sample.payload))
 
         # Not `indirect`, which would start a thread that keeps the process from ending.
-        handler: Any = zenoh.handlers.Callback(receive, indirect=False)
+        handler: Any = zenoh.handlers.Callback(receive, None, indirect=False)
         inbox = f"paretomesh/{endpoint.team}/{endpoint.name}"
         self._subscriber = session.declare_subscriber(inbox, handler)
         self._publishers = {
