@@ -55,6 +55,8 @@ class Island:
     def ray_start(self, *options, hidden=None):
         """The node sees a disk of its own in place of the folder `hidden`."""
         cover = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs own "$0" && exec "$@"', hidden]
+        # Older Ray notes one address for the machine, and a run joins the node that has it.
+        noted = {path: path.read_text() for path in self.home.glob("ray/*/node_ip_address.json")}
         subprocess.run(
             [
                 *self.enter,
@@ -68,6 +70,8 @@ class Island:
             stdout=subprocess.DEVNULL,
             check=True,
         )
+        for path, text in noted.items():
+            path.write_text(text)
 
     def processes(self):
         """All that is in the namespace, whoever its parent is by now."""
