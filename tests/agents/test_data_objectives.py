@@ -3,9 +3,10 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from fits import logistic_regression
 from local_problems import derivatives, problem
 from scipy.optimize import approx_fprime
-from sklearn.linear_model import ElasticNet, LogisticRegression
+from sklearn.linear_model import ElasticNet
 
 from paretomesh.agents.local_problem import Proximal
 
@@ -77,7 +78,7 @@ def test_the_elastic_net_of_scikit_learn():
 
 
 def test_the_logistic_regression_of_scikit_learn():
-    fit = LogisticRegression(C=1 / (2 * 0.05 * 40), solver="newton-cholesky", tol=1e-12)
+    fit = logistic_regression(2 * 0.05 * 40, solver="newton-cholesky", tol=1e-12)
     fit.fit(FEATURES, LABELS)
     found = minimum({"logistic": FEATURES, "target": LABELS, "l2": 0.05})
     np.testing.assert_allclose(found, np.insert(fit.coef_[0], 1, fit.intercept_), atol=1e-7)

@@ -3,7 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from sklearn.linear_model import Lasso, LogisticRegression
+from fits import logistic_regression
+from sklearn.linear_model import Lasso
 
 from paretomesh import Agent, Scenario, load
 from paretomesh.analysis.reference import solve_reference
@@ -139,7 +140,7 @@ def test_data_objectives_match_scikit_learn():
     np.testing.assert_allclose(x, lasso.coef_, atol=1e-9)
     labels = (targets > 0) * 1
     x, _ = solve([{"logistic": features[h], "target": labels[h], "l2": 0.01} for h in halves], 6)
-    fit = LogisticRegression(C=1 / 1.6, fit_intercept=False, solver="newton-cg", tol=1e-12)
+    fit = logistic_regression(1.6, fit_intercept=False, solver="newton-cg", tol=1e-12)
     np.testing.assert_allclose(x, fit.fit(features, labels).coef_[0], atol=1e-8)
 
 

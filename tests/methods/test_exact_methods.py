@@ -5,10 +5,10 @@ import dataclasses
 import networkx as nx
 import numpy as np
 import pytest
+from fits import logistic_regression
 from oracle import scenario_2_gradients
 from scipy.optimize import root
 from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression
 from teams import Quadratics
 
 import paretomesh
@@ -106,7 +106,7 @@ def test_unscaled_breast_cancer_data_over_eight_agents():
     result = solved(Scenario(agents, 31, graph="ring", method="admm"))
     mean = (rows / rows.sum(axis=1, keepdims=True)).mean(axis=0)
     shares = np.concatenate([np.full(len(p), w / len(p)) for p, w in zip(parts, mean, strict=True)])
-    central = LogisticRegression(C=1 / (2 * l2), solver="newton-cholesky", tol=1e-12)
+    central = logistic_regression(2 * l2, solver="newton-cholesky", tol=1e-12)
     central.fit(features, labels, shares)
     margins = (1 - 2 * labels) * central.decision_function(features)
     best = shares @ np.logaddexp(0, margins) + l2 * (central.coef_**2).sum()
