@@ -5,7 +5,6 @@ standard error.
 """
 
 import asyncio
-import contextlib
 import os
 import shutil
 import sys
@@ -53,20 +52,12 @@ def main() -> None:
         return  # the launcher is gone already
     orders = unpack(data, Orders)
     del data
-    _forgo_preemption()
     threading.Thread(target=_end_with_launcher, args=(lifeline, orders), daemon=True).start()
     try:
         asyncio.run(work(orders))
     except ParetomeshError as error:
         os.write(last_words, str(error).encode())
         sys.exit(4)
-
-
-def _forgo_preemption() -> None:
-    """Otherwise each send hands the core to ZeroMQ's thread, and a round's sends take turns."""
-    with contextlib.suppress(AttributeError, OSError):  # only Linux has it
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _end_with_launcher(lifeline: int, orders: Orders) -> None:
