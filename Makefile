@@ -9,8 +9,9 @@ TREE := build/tree/paretomesh
 demo: $(VENV)/.installed
 	$(BIN)/python examples/table_2.py
 
+# A worker more than CI has cores, since many tests mostly wait.
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
 
 # mypy and import-linter need the folders laid out as they are installed.
 lint: $(VENV)/.installed-lint
