@@ -5,6 +5,7 @@ standard error.
 """
 
 import asyncio
+import contextlib
 import os
 import shutil
 import sys
@@ -56,7 +57,8 @@ def main() -> None:
     try:
         asyncio.run(work(orders))
     except ParetomeshError as error:
-        os.write(last_words, str(error).encode())
+        with contextlib.suppress(BrokenPipeError):  # the launcher was killed meanwhile
+            os.write(last_words, str(error).encode())
         sys.exit(4)
 
 

@@ -17,6 +17,8 @@ from teams import Quadratics, Running, cli, is_alive, wait_until
 
 import paretomesh
 from paretomesh.orchestrator.partition import partition
+from paretomesh.orchestrator.worker import LENGTH_BYTES
+from paretomesh.transport.codec import pack
 
 FOREVER = 10**9
 
@@ -62,6 +64,23 @@ def test_only_this_user_can_reach_the_sockets_and_a_killed_launcher_leaves_nothi
         run.process.kill()
         wait_until(lambda: not any(is_alive(process.pid) for process in processes))
     assert not folder.exists()
+
+
+def test_a_process_that_starts_after_its_launcher_died_ends_quietly(tmp_path, monkeypatch):
+    """It cannot bind, since the sockets' folder is gone, and nobody is left to hear of that."""
+    orders = []
+    monkeypatch.setattr(
+        "paretomesh.orchestrator.processes.pack",
+        lambda given: orders.append(pack(given)) or orders[-1],
+    )
+    assert paretomesh.run(Quadratics(agents=2).write(tmp_path), mode="processes").ok
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    command = [sys.executable, "-m", "paretomesh.orchestrator.worker"]
+    with subprocess.Popen(command, **pipes) as late:
+        late.stdout.close()
+        late.stdin.write(len(orders[0]).to_bytes(LENGTH_BYTES, "little") + orders[0])
+        late.stdin.flush()  # left open, so that the failure comes before the lifeline's end
+        assert (late.stderr.read(), late.wait()) == (b"", 4)
 
 
 @pytest.mark.parametrize("mode", ["coroutines", "processes"])
