@@ -261,8 +261,14 @@ def _trial(case):
     """One run's outcome and its line of the report. An exception counts as unconverged."""
     seed, form = case
     problem, control, began = varied_problem(seed, form), paretomesh.Control(), time.process_time()
-    timer = threading.Timer(MAX_SECONDS, control.stop)
-    timer.start()
+    is_over = threading.Event()
+
+    def limit_cpu_time():  # not the clock's, so that other work on the machine changes no outcome
+        while not is_over.wait(1):
+            if time.process_time() - began > MAX_SECONDS:
+                control.stop()
+
+    threading.Thread(target=limit_cpu_time).start()
     try:
         result = run(problem, control=control)
     except Exception as failure:
@@ -272,7 +278,7 @@ def _trial(case):
         verdict, status, rounds = outcome(problem, result), result.status, result.rounds
         size, message = result_error(problem, result), result.message
     finally:
-        timer.cancel()
+        is_over.set()
     seconds = time.process_time() - began
     line = (
         f"{seed} {form} {'WRONG' if verdict == 'wrong' else verdict} | {problem.label} | {status}, "
