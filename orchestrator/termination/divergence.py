@@ -83,7 +83,9 @@ def _falling_ray(snapshot: Snapshot, setting: int, heading: Array) -> Asking[Arr
     # With mixed units, a long move of a large variable can cost only a tiny violation in a small
     # one. The slack shrinks accordingly, but stays above rounding.
     slack = _SLACK * max(np.abs(x).min() / np.abs(x).max(), 1e-3) if x.any() else _SLACK
-    allowed = slack * distances + 2 * np.nan_to_num(snapshot.violations[setting].max(), posinf=0)
+    # A violation that x already has may stay, unless it is so large that it would hide a new one.
+    present = 2 * np.nan_to_num(snapshot.violations[setting].max(), posinf=0)
+    allowed = slack * distances + min(present, slack * distances[-1])
     for ray, along, heights in zip(rays, points, values, strict=True):
         # At these reaches, 0.84 (a heuristic) refuses a bounded tail x^−p for any p above 0.05.
         drops = -np.diff(heights)

@@ -148,8 +148,9 @@ class _Test:
             return [
                 next(again) if flag else each for flag, each in zip(audited, results, strict=True)
             ]
-        step = _where(is_stationary, newton.step, 0 * self._x)
-        is_beside_barrier = yield from self._is_beside_barrier(certificates, step)
+        is_beside_barrier = yield from self._is_beside_barrier(
+            certificates, newton.step, is_stationary
+        )
         seen = yield from self._audit(certificates, estimate, natural, is_stationary)
         for row in np.flatnonzero(audited).tolist():
             result = results[row]
@@ -227,26 +228,29 @@ class _Test:
         noise = float(certificates.noises[agent, row] / weight)
         return (self._snapshot.names[agent], noise) if shares[agent] > 0 else None
 
-    def _is_beside_barrier(self, here: Certificates, step: Array) -> Asking[Mask]:
+    def _is_beside_barrier(self, here: Certificates, step: Array, rows: Mask) -> Asking[Mask]:
         """Beside a barrier such as -log(x), the Newton step is short however far the optimum is.
 
         One tolerance further on, the objective then still falls, and the curvature has collapsed.
         """
-        scales = self._scales
-        length = scales.relative(np.abs(step))[:, None]
-        if not length.any():
+        scales, own = self._scales, here.diagonal
+        step, reach = _where(rows, step, 0 * self._x), self._tolerance * scales.unit
+        move = np.nan_to_num(step / scales.relative(np.abs(step))[:, None]) * reach
+        # Close to a barrier, a variable's part of the step is lost in the rounding of the others.
+        # So one whose slope could change wholly within a tolerance goes that far, downhill.
+        is_sharp = rows[:, None] & (own * reach > here.magnitudes.sum(axis=0))
+        move = np.where(is_sharp, -np.sign(here.residual) * reach, move)
+        if not move.any():
             return np.zeros(len(step), dtype=bool)
-        beyond = self._x + np.nan_to_num(step / length) * self._tolerance * scales.unit
-        there = yield from self._ask(beyond)
+        there = yield from self._ask(self._x + move)
         before, after = (each.curving(step) for each in (here, there))
         # Heuristics: −log's curvature falls to 0.75 at 15% further from 0, and to 0.5 at 41%.
         along_step = (dot(there.residual, step) < 0) & (before > 0) & (after < 0.75 * before)
         # The others' steps can swamp one variable's barrier, so each is also tested alone.
-        own = here.diagonal
         softened = (own > 0) & (there.diagonal < 0.5 * own)
         if not softened.any():
             return along_step
-        goes_on = newton_step(there, scales.typical, self._tolerance, 0.0).step * step > 0
+        goes_on = newton_step(there, scales.typical, self._tolerance, 0.0).step * move > 0
         return np.asarray(along_step | (softened & goes_on).any(axis=1))
 
     def _audit(
