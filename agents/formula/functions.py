@@ -48,6 +48,11 @@ _NAMED = {
         lambda u, v: -1 - np.log(u),
         lambda u, v: -1 / u,
     ),
+    "positive-entr": Function(
+        lambda u: -u * np.log(np.where(u <= 0, 1.0, u)),
+        lambda u, v: np.where(u < 0, 0.0, -1 - np.log(np.abs(u))),
+        lambda u, v: np.where(u < 0, 0.0, -1 / u),
+    ),
     # u² up to 1, and 2|u| − 1 beyond.
     "huber": Function(
         lambda u: (slope := np.minimum(np.maximum(u, -1.0), 1.0)) * (u + u - slope),

@@ -127,6 +127,9 @@ def rewrite(node: Expression) -> Term:
             return _power(argument, 0.5)
         case Call("log", (argument,)):
             return _logarithm(rewrite(argument))
+        case Call("entr", (Call("max", (argument, Number(0.0))),)):
+            # By the chain rule, its slope below 0 would be infinity times 0.
+            return Apply("positive-entr", (part(argument),))
         case Call("min", arguments):
             negated = tuple(total([(-1.0, part(argument))]) for argument in arguments)
             return total([(-1.0, Kink("max", negated))])

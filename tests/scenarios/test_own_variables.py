@@ -202,3 +202,13 @@ def test_check_shows_what_is_held_and_sent(tmp_path, capsys, monkeypatch):
     assert "exactly after 2 rounds" in text and "tenfold" not in text
     text = command(capsys, "check", "paper-1")[1]
     assert "for every agent: 1 team-wide" in text and "spanning tree" not in text
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_mentioned"),
+    [("s.t.sum()", True), ("2 + s.t.T @ p", True), ("s.t. s.t", True), ("s.t.p", False)],
+)
+def test_the_variable_t_of_an_agent_s_is_told_from_subject_to(formula, is_mentioned):
+    reader = Agent("b", "sumsq(p)", variables={"p": 2}, constraints=f"{formula} >= 1")
+    team = prepare(Scenario([Agent("s", "sumsq(t)", variables={"t": 2}), reader]))
+    assert ("s.t" in team.specs[1].shapes) == is_mentioned

@@ -9,7 +9,8 @@ from paretomesh.common.compat import re
 
 _MEANINGS = {
     "": "left right middle big Big bigg Bigg bigl bigr Bigl Bigr biggl biggr Biggl Biggr limits",
-    " ": ", ; : ! quad qquad displaystyle textstyle nonumber \\ ( ) [ ]",
+    " ": ", ; : ! displaystyle textstyle nonumber ( ) [ ]",
+    "\n": "quad qquad \\",  # these part formulas, so what they part is never a product
     "*": "cdot times ast",
     "/": "div",
     "<=": "le leq leqq leqslant lt",
@@ -31,6 +32,7 @@ _SIGNS = {command: sign for sign, commands in _MEANINGS.items() for command in c
 _FONT = r"(?:math(?:rm|bf|it|sf|bb|cal)|text(?:rm|bf|it)?|operatorname\*?|boldsymbol|bm|vec|mbox)"
 _COMMAND = re.compile(
     rf"\\{_FONT}(?:\s*+\{{\s*+\\?(?P<styled>[\w .]*+)\}}|(?![A-Za-z])\s*+)"
+    r"|\\(?:begin|end)\{(?:equation|align|aligned|gather|split)\*?\}|\\(?:label|tag)\{[^{}]*+\}"
     r"|\\(?P<command>[A-Za-z]++|\S)|\\ (?![ \t]*+[\r\n])|[$&~]"
 )
 # Between double quotes, TOML and Python read the \f of \frac as a control character.

@@ -18,7 +18,7 @@ from paretomesh.agents.formula.tree import Constant, Variable
 from paretomesh.agents.variables import Block, Shape, blocks
 from paretomesh.common.codec import Array
 
-CONSTANTS = {"e": math.e, "ℯ": math.e, "pi": math.pi, "π": math.pi}
+CONSTANTS = {"e": math.e, "pi": math.pi, "π": math.pi}
 _SYNONYMS = {
     "ln": "log",
     **{f"arc{name}{h}": f"a{name}{h}" for name in ("sin", "cos", "tan") for h in ("", "h")},
@@ -54,7 +54,7 @@ def is_reserved(name: str) -> bool:
 
 
 def constant_named(name: str) -> float | None:
-    return CONSTANTS.get(_MODULE.sub("", name))
+    return CONSTANTS.get(unicodedata.normalize("NFKC", _MODULE.sub("", name)))
 
 
 def unknown_function(name: str) -> str:

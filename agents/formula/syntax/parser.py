@@ -50,6 +50,7 @@ _INFINITE = re.compile(r"∞|(?:np\.|numpy\.|math\.)?(?i:inf(?:inity)?)")
 _INFINITE_SIDE = re.compile(rf"([-+−]?)\s*({_INFINITE.pattern})\s*(?:[<>=≤≥,;]|\Z)")
 _TRANSPOSE = re.compile(r"\{?\s*T\b")
 _METHOD = re.compile(r"\.(sum|mean|max|min|dot|cumsum|clip)\(")
+_AFTER_ARRAY = re.compile(rf"\.T\b|{_METHOD.pattern}")
 _SHARED_OR_NOT = (
     "it is unclear whether both limits hold on each side of this comma. Write 0 <= [x, y] <= 1 "
     "if they do, or else two constraints."
@@ -109,7 +110,8 @@ def qualified_names(text: str) -> list[tuple[str, str]]:
         and not dot.gap + name.gap
         and not _METHOD.match(text, dot.start)
         and not _INFINITE.fullmatch(f"{owner.text}.{name.text}")
-        and not text.startswith("s.t.", owner.start)
+        and (not text.startswith("s.t.", owner.start) or _AFTER_ARRAY.match(text, owner.start + 3))
+        and not text.endswith("s.", 0, owner.start)
     ]
 
 

@@ -7,6 +7,7 @@ that it has always had and leaves a doubt, which `check` and `run` show as a war
 
 import unicodedata
 from collections.abc import Iterator
+from itertools import pairwise
 
 from paretomesh.agents.formula.syntax import latex
 from paretomesh.agents.formula.syntax.calls import REDUCING, takes_one_number
@@ -27,13 +28,16 @@ _SENSE = re.compile(
     r"(?P<over>_(?:\w++|\{[\w\s,]++(?:∈\s*+[Rℝ](?:\^(?:\w|\{\w++\}))?\s*+)?\}))?"
     rf"(?!{LETTER}|[0-9])\s*+:?\s*+"
 )
+# The x below "min", which a copy from a paper puts after it.
+_LOWERED = re.compile(r"([^\W\d])\s++(?:[(‖|\d½]|\1\b)")
 _LABEL = re.compile(
     r"\s*+(?:(return)\s|lambda\s[\w\s,]++:|@\([\w\s,]*+\)"
     rf"|(?:({NAME})(?:[(\[][\w\s,{{}}]*+[)\]])?\s*+)?:?=(?![=<>]))"
 )
 _SUBJECT_TO = r"(?i:s\.\s?t\.|(?:subject|such)\s++t(?:o|hat)\b)"
+_S_DOT_T = re.compile(r"s\.t\.(?:T\b|[a-z]++\()")
 _CONSTRAINT_HEAD = re.compile(rf"\s*+(?:=(?![=<>])|{_SUBJECT_TO}:?)")
-_END = r"((?:[^][(),;]++|\([^()]*+\)|\[[^][,]*+\])++)"  # of an interval
+_END = r"((?:[^][(),;]++|\((?:[^()]++|\([^()]*+\))*+\)|\[[^][,]*+\])++)"  # of an interval
 _DIMENSION = r"(?:\^\w++|\^\{\w++\}|[²³ⁿ])?"
 _INTERVAL = re.compile(
     rf"∈\s*+(?:[][(]{_END}[,;]{_END}[][)]|[Rℝ]{_DIMENSION}(?P<positive>_\+|_\{{\+\}}|₊)?)"
@@ -44,7 +48,7 @@ _NORM = re.compile(
 )
 _NO_OPERAND = r"[-+−*/^·)\]},;<>=≤≥]|\Z"
 _PART = re.compile(
-    rf"[\^_]\{{\s*+[-+−]\s*+\}}|\^\([-+−]\)|[₊₋]|_[-+−]|\^[-+−](?=\s*+(?:{_NO_OPERAND}))"
+    rf"[\^_]\{{\s*+[-+−]\s*+\}}|\^\([-+−]\)|[₊₋]|_[-+−]|\^\s*+[-+−](?=\s*+(?:{_NO_OPERAND}))"
     r"|(?P<unclear>\^\+\s)"
 )
 _LATE_SUBSCRIPT = re.compile(rf"(?:{_WORD})?(?P<power>{_POWER})(?P<sub>_\w++|_\{{\w++\}}|[₀-₉]++)")
@@ -62,7 +66,17 @@ _AFTER_OPERAND = re.compile(
     rf"\s*+(?:(?P<times>[*·×⋅])(?!\*)|[-+−)\]}},;<>=≤≥]|\Z|(?P<name>{NAME}))"
 )
 _LIST_MARK = re.compile(r"[][(){}]|(?<=[\w.)\]}])\s++(?=[\w(\[√]|\.\d|[-+−][^\s+-])")
-_ARGUMENT = re.compile(r"(?:(?<!\w)\d*+(?P<word>\w++)[(\[]|‖|\|\||\A|;)\s*+(?=[(\[])")
+_ARGUMENT = re.compile(r"(?:(?<!\w)\d*+(?P<word>\w++)[(\[](?:abs\()?|‖|\|\||\A|;)\s*+(?=[(\[])")
+_COMPARISON = re.compile(r"[<>≤≥∈]|(?<![^\W\d])=")  # but not the = of axis=1
+# Products that may be something else, as text copied from a paper has them.
+_DOUBTFUL_PRODUCTS = {
+    r"(?<=[\d)\]}|²³])\s++(\(\d++(?:\.\d++)?\))\s*+\Z|\b[^\W\d]\s\s++(\(\d++\))\s*+\Z": (
+        "a factor. If it is the equation's number, remove it"
+    ),
+    r"[^\W\d]\d*+[])]?\s*+[<>≤≥]=?\s*+([-−]?[\d.]++\s++[^\W\d][^,;<>≤≥]*+[<>≤≥])": (
+        "a product in the middle of a chain. Between two constraints, put a comma"
+    ),
+}
 _DOTTED = re.compile(r"(?:(?<![^\W\d])[^\W\d]++\d*+|[)\]\s])\.[*/^]")
 # What no rule can respell, with the remedy.
 _REFUSALS = {
@@ -89,10 +103,15 @@ def normalized(text: str, scope: Scope, role: str) -> Draft:
     latex.respell(draft, scope)
     _strip_frame(draft, scope, role)
     draft.is_matlab = "." in text and bool(_DOTTED.search(text))
+    draft.edit(_lines(draft) if role == "constraint" else ())
+    for pattern, reading in _DOUBTFUL_PRODUCTS.items():
+        if found := re.search(pattern, draft.text):
+            draft.doubt(found.span(found.lastindex or 0), reading)
     _doubt_powers(draft, is_excel=text.lstrip().startswith("="))
     for pattern, remedy in _REFUSALS.items():
-        if found := re.search(pattern, draft.text):
-            raise draft.refuse(found.start(1), remedy)
+        for found in re.finditer(pattern, draft.text):
+            if not _is_qualified(draft.text, found.start(1), scope):
+                raise draft.refuse(found.start(1), remedy)
     # Each rule runs only on a text with one of its marks, so that a long plain one is not slowed.
     for rule, marks in (
         (_intervals, "∈"),
@@ -123,11 +142,15 @@ def _strip_frame(draft: Draft, scope: Scope, role: str) -> None:
     """Removes `f(x) =`, `min`, `s.t.` and their like, and the punctuation at the end."""
     text, start = draft.text, 0
     if role == "constraint":
-        start = head.end() if (head := _CONSTRAINT_HEAD.match(text)) else 0
+        head = _CONSTRAINT_HEAD.match(text)
+        start = head.end() if head and not _is_qualified(text, head.end() - 4, scope) else 0
     for _ in range(3 * (role != "constraint")):  # as many as in "min f = @(x)"
         if (head := _SENSE.match(text, start)) and role != "array" and _is_sense(head, scope):
             if problem := wrong_sense(head["sense"].lower(), role):
                 raise draft.refuse(head.start("sense"), problem)
+            if not head["over"] and (over := _LOWERED.match(text, head.end())):
+                reading = "a factor. If it only says what to minimize over, remove it"
+                draft.doubt(over.span(1), reading)
         elif not (head := _LABEL.match(text, start)) or scope.knows(head[1] or head[2] or "="):
             break
         start = head.end()
@@ -135,6 +158,23 @@ def _strip_frame(draft: Draft, scope: Scope, role: str) -> None:
     end -= text.endswith(".", 0, end) and not text[end - 2 : end - 1].isdigit()
     spans = (0, start), (end, len(text.rstrip()))
     draft.edit((span, []) for span in spans if span[0] < span[1])
+
+
+def _is_qualified(text: str, start: int, scope: Scope) -> bool:
+    """Whether the `s.t.` there is the variable t of an agent s, as in s.t.sum()."""
+    return bool(_S_DOT_T.match(text, start) and scope.find("s.t"))
+
+
+def _lines(draft: Draft) -> Iterator[Edit]:
+    """Constraints on lines of their own. A line that starts or ends with a sign is continued."""
+    for above, below in pairwise(re.finditer(r"\S(?:[^\r\n]*\S)?", draft.text)):
+        is_whole = _COMPARISON.search(above[0]) and re.match(r"[\w.)\]}|‖∞]", above[0][-1])
+        if is_whole and _COMPARISON.search(below[0]):
+            if re.match(r"[\w(\[|‖√]", below[0]):
+                yield (above.end(), below.start()), [";"]
+            elif below[0][0] in "-−":
+                reading = "part of the line above. Between two constraints, put a comma"
+                draft.doubt(below.span(), reading)
 
 
 def _is_sense(head: "re.Match[str]", scope: Scope) -> bool:
@@ -253,7 +293,7 @@ def _constants(draft: Draft, scope: Scope) -> Iterator[Edit]:
     """Pi, PI(), E^x and 5%."""
     for match in _CONSTANT.finditer(draft.text):
         if not scope.knows(match["word"].removesuffix("()")):
-            yield match.span("word"), [" np.e" if match["word"] == "E" else " np.pi"]
+            yield match.span("word"), [" np.e" if match["word"] == "E" else " np.pi "]
     for match in re.finditer(r"(?<![\w.])([\d.]++)%(?=\s*+(?:[-+*/),;<>=]|\Z))", draft.text):
         yield match.span(), ["(", match.span(1), "/100)"]
 

@@ -55,6 +55,8 @@ LATEX = {
     "eˣ + 2ʸ + xʸ + e⁻²ˣ": exp(x) + 2**y + x**y + exp(-2 * x),
     "min (x - 1)^2": (x - 1) ** 2,
     "min -x": -x,
+    "(x - 1) ^ + + 2 + 𝑒^𝑦": 2 + exp(y),
+    r"\begin{equation}\label{eq:f} x^2 \\ + y \tag{1}\end{equation}": x**2 + y,
     r"\arg\min_x ∥x - 1∥": 1 - x,
     "Minimize: J = x^2,": x**2,
 }
@@ -65,6 +67,7 @@ MATLAB = {
     "norm([x; y] - [1; 2])": hypot(x - 1, y - 2),
     "sum(([x y] - [1 2]).^2)": (x - 1) ** 2 + (y - 2) ** 2,
     "norm([1 2; 3 4] @ [x; y], Inf)": 3 * x + 4 * y,
+    "max(abs([x-1 y-2]))": 2 - y,
     "z(1)^2 + ...\n y": z1**2 + y,
 }
 EXCEL = {
@@ -72,7 +75,7 @@ EXCEL = {
     "MAX(0; y - 1) + MIN(x;1;5)": y - 1 + x,
     "LOG(x, 10) + LOG(y; 2) + LOG(x+1,10) + LN(y)": log(x * (x + 1), 10) + log(y, 2) + log(y),
     "=SUMSQ(x - 1, y) + SUM(x; y) + AVERAGE(x, y, 1)": (x - 1) ** 2 + y**2 + x + y + 1,
-    "5%*x": x / 20,
+    "5%*x + 2PI()y": x / 20 + 2 * pi * y,
 }
 MATHEMATICA = {
     "f[x_, y_] := 2 E^x + Pi y + 2E^(-y)": 2 * exp(x) + pi * y + 2 * exp(-y),
@@ -131,6 +134,8 @@ def test_a_pasted_objective_has_its_value_and_draws_no_warning(text, expected):
         ("=x^2^3", x**8, "^2^", "(a^b)^c"),
         ("(x + 1)^+y", (x + 1) ** y, ")^+y", "positive part"),
         ("[2 x + 1]^2", (2 * x + 1) ** 2, "[2 x + 1]", "MATLAB"),
+        ("x + y^2   (12)", x + 12 * y**2, "(12)", "equation's number"),
+        ("min x (x - 1)^2", x * (x - 1) ** 2, "x", "minimize over"),
     ],
 )
 def test_a_second_reading_is_named(text, expected, quoted, other):
@@ -158,12 +163,27 @@ def test_a_second_reading_is_named(text, expected, quoted, other):
         ("x <= y && y <= x1", [x - y, y - x1]),
         ("[x y] <= [1 2]", [x - 1, y - 2]),
         ("=x + y<=4", [x + y - 4]),
+        (r"x \ge 0 \quad y \ge 1", [-x, 1 - y]),
+        (r"x + y &\le 4 \\ x &\ge 1", [x + y - 4, 1 - x]),
+        ("x >= 0\n y ∈ [1, 2]", [-x, 1 - y, y - 2]),
+        ("0 <= x +\n y <= 4", [-x - y, x + y - 4]),
+        (r"x \in [0, \frac{1}{2}]", [-x, x - 0.5]),
     ],
 )
 def test_a_pasted_constraint(text, expected):
     relations = parse_constraint(text, SCALARS)
     assert [u for each in relations for u in values(each.expression)] == pytest.approx(expected)
     assert all((each.sense, each.text) == ("<=", text) for each in relations)
+
+
+@pytest.mark.parametrize(
+    ("text", "is_doubtful"),
+    [("x <= 4 y <= 1", True), (r"x \le 4 \\ -y \le 1", True), ("0 <= 4 y <= 1", False)],
+)
+def test_a_chain_that_may_be_two_constraints_is_named(text, is_doubtful):
+    doubts = []
+    assert len(parse_constraint(text, SCALARS, doubts)) == 2
+    assert ["put a comma" in doubt for doubt in doubts] == [True] * is_doubtful
 
 
 @pytest.mark.parametrize(
@@ -180,6 +200,7 @@ def test_a_pasted_constraint(text, expected):
         ("y + x(2)", "index or a product", "(2)"),
         ("y + v(1)", "counts from 0", "(1)"),
         ("y^2_1", "'y_1'", "y^2"),
+        (r"x^2 \quad (3)", "missing between lines", "(3)"),
         ("(x - 1)^2_1", "subscript", "_1"),
         ("(x - 1)^+ y", "positive part or a power", "^+"),
         ("(x - 1)^- + 2", "negative part", "^-"),
@@ -248,6 +269,14 @@ def test_a_declared_name_hides_a_spelling(name):
         assert values(node, point) == pytest.approx([expected]), text
     (relation,) = parse_constraint(f"x <= {name}", names)
     assert values(relation.expression, point) == [-1]
+
+
+def test_the_entropy_of_a_positive_part_is_flat_below_zero():
+    program = Program([rewrite(parse_formula("entropy(pos(u))", ["u"]))], 1)
+    points = np.array([[-1.0], [2.0]])
+    gradient, hessian = program.derivatives(points, ExactSlopes(), np.ones((2, 1)))
+    found = np.hstack([program.values(points), gradient, hessian])
+    assert found == pytest.approx(np.array([[0, 0, 0], [-2 * log(2), -1 - log(2), -0.5]]))
 
 
 @pytest.mark.parametrize("text", ["asin(u)", "acos(u)", "asinh(u)", "acosh(1 + u)", "atanh(u)"])
