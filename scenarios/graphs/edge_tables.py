@@ -66,6 +66,13 @@ def graph_from_sheet(sheet: Sheet, agents: Collection[str], notes: list[str]) ->
             del rows[0]  # it only groups the columns
         return source.edge_list(rows[1:], _end_columns(rows, known, notes), rows[0])
     _refuse_neighbour_lists(rows)
+    width = len(rows[0].cells)
+    is_odd = len(rows) > 2 and all(len(row.cells) < width for row in rows[1:HEAD_ROWS])
+    if is_odd or (len(rows) == 2 and width > 3):
+        notes.append(
+            f"row {rows[0].number} has {width} cells, and is read as one edge, between the first "
+            "two. If it is something else, write a row for each edge and no other."
+        )
     return _without_counts(source.edge_list(rows, (0, 1), None), rows[0], len(known), notes)
 
 
@@ -209,6 +216,8 @@ def _has_row_names(rows: list[Row], named: int, sheet: Sheet) -> bool:
 def _is_header(rows: list[Row], known: Collection[str]) -> bool:
     """Whether the first row shares no node with the others. As an edge, it would be cut off."""
     first = [loose(cell_text(cell)) for cell in rows[0].cells]
+    if first[:3] == ["", "0", "1"] and len(rows) > 1:  # pandas numbers both columns and rows
+        return True
     cells = {cell for row in rows[1:] for cell in row.cells[:2]} - {""}
     later = {loose(cell_text(cell)) for cell in cells}
     if not later or len(first) < 2 or any(name in known or name in later for name in first[:2]):

@@ -80,9 +80,9 @@ def _refuse_unpaired_names(header: Row, left: list[str]) -> None:
 def _is_matrix(rows: list[Row], whole_rows: list[Row], notes: list[str]) -> bool:
     """Whether the rows are an adjacency matrix without names. `whole_rows` have any on their left.
 
-    A square could be an edge list of numbered nodes, with weights. It is a matrix if it is all 0
-    and 1, or symmetric with a zero diagonal. From four rows on, one of those last two is enough, or
-    that its first two columns make no edge list.
+    A square could be an edge list of numbered nodes, with weights. It is a matrix if all is from
+    0 to 1, or it is symmetric with a zero diagonal. From four rows on, one of those last two is
+    enough, or that its first two columns make no edge list.
     """
     size = len(rows)
     if size < 2 or any(len(row.cells) != size for row in rows[: -1 if size > 3 else None]):
@@ -96,7 +96,7 @@ def _is_matrix(rows: list[Row], whole_rows: list[Row], notes: list[str]) -> bool
             return True
     square = np.array([[_entry(cell) for cell in row.cells] for row in rows])
     signs = (square == square.T).all(), not square.diagonal().any()
-    if np.isin(square, (0, 1)).all() or (any(signs) if size > 3 else all(signs)):
+    if ((square >= 0) & (square <= 1)).all() or (any(signs) if size > 3 else all(signs)):
         return True
     if size > 3 and (square >= 0).all() and ((square > 0) == (square.T > 0)).all():
         notes.append(

@@ -1,6 +1,7 @@
 """Matching a table's columns, or a pandas object's labels, with variables."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -35,7 +36,7 @@ def require_order(columns: Sequence[str], weights: Sequence[str]) -> str:
     Returns a warning if the variables' names mean something that the columns' do not confirm.
     """
     words = [_words(name) for name in columns]
-    is_unconfirmed = False
+    is_unconfirmed = _is_shuffled(columns, weights)
     for place, (column, weight) in enumerate(zip(columns, weights, strict=True)):
         if loose(column) == loose(weight):
             continue
@@ -62,6 +63,21 @@ def require_order(columns: Sequence[str], weights: Sequence[str]) -> str:
         f"the columns are not named like the variables, so they are taken in order: "
         f"{listed(pairs, 6)}. List them in features = […] to choose for yourself."
     )
+
+
+def _is_shuffled(columns: Sequence[str], weights: Sequence[str]) -> bool:
+    """Whether letters or numbers pair the names in another order, as x, y with pos_y, pos_x."""
+
+    def places(names: Sequence[str]) -> dict[str, int]:
+        """Of each part that only one name has."""
+        parts = [{*_words(name), *re.findall(r"\d+", tidy(name))} for name in names]
+        counts = Counter(part for own in parts for part in own)
+        return {part: k for k, own in enumerate(parts) for part in own if counts[part] == 1}
+
+    own, other = places(weights), places(columns)
+    pairs = {(own[part], other[part]) for part in own.keys() & other.keys()}
+    moved = [(a, b) for a, b in pairs if (a, a) not in pairs]
+    return bool(moved) and {a for a, _ in moved} == {b for _, b in moved}
 
 
 def possible_ids(columns: Sequence[str], features: Array) -> list[str]:

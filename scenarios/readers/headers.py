@@ -72,7 +72,9 @@ def _header_and_body(
     sheet: Sheet, expected: Collection[str], remedy: str
 ) -> tuple[list[str], list[Row]]:
     wanted = {loose(name) for name in expected}
-    head = [_uncommented(row, wanted) for row in sheet.rows[:HEAD_ROWS]]
+    plain = (row for row in reversed(sheet.rows) if not cell_text(row.cells[0]).startswith("#"))
+    width = len(next(plain, sheet.rows[0]).cells)
+    head = [_uncommented(row, wanted, width) for row in sheet.rows[:HEAD_ROWS]]
     top = max(head, key=lambda row: (names_found(row, wanted), _words(row)))
     header = [tidy(cell_text(cell)) for cell in top.cells]
     if loose(header[0]) in ("unnamed:0", "rownames") and loose(header[0]) not in wanted:
@@ -111,6 +113,11 @@ def _below_titles(sheet: Sheet, names: Sequence[str], notes: list[str]) -> list[
         if own != keys:
             notes.append(f"row {row.number} has no number, so it is left out as a heading.")
     rows = rows[len(titles) :]
+    if len(names) > 1 and rows[0].cells == list(map(str, range(len(names)))) and not titles:
+        notes.append(
+            f"row {rows[0].number} counts from 0, as pandas numbers columns, and is read as data. "
+            "If it is a header, remove it."
+        )
     margin = min(len(list(takewhile(lambda cell: cell == "", row.cells))) for row in rows)
     if margin and not sheet.delimiter:  # a workbook's table need not start in column A
         rows = [Row(row.number, row.cells[margin:]) for row in rows]
@@ -176,10 +183,14 @@ def _words(row: Row) -> int:
     return sum(cell_text(cell)[:1].isalpha() for cell in row.cells)
 
 
-def _uncommented(row: Row, wanted: Collection[str]) -> Row:
-    """The row without a leading #, since numpy.savetxt writes the header as a comment."""
+def _uncommented(row: Row, wanted: Collection[str], width: int) -> Row:
+    """The row without a leading #, since numpy.savetxt writes the header as a comment.
+
+    A lone # is a column's name if the data's `width` has room for it.
+    """
     first = cell_text(row.cells[0])
-    if not first.startswith("#") or loose(first) in wanted:
+    is_name = loose(first) in wanted or (first == "#" and len(row.cells) == width)
+    if not first.startswith("#") or is_name:
         return row
     cells: list[Cell] = [first[1:].strip(), *row.cells[1:]]
     return Row(row.number, cells[1:] if first == "#" and len(cells) > 1 else cells)

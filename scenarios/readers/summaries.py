@@ -7,6 +7,7 @@ place suggests a summary.
 
 import string
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _SURE = _TOTALS | _MEANS | {"gesamtsumme", "gesamtergebnis", "insgesamt", "zwisc
 _SURE |= {"median", "mittelwert", "durchschnitt", "moyenne", "promedio", "stdev", "stddev", "всего"}
 _WORDS = _SURE | {"all", "overall", "sd", "std", "se", "sem", "deviation", "variance", "count"}
 _WORDS |= {"min", "max", "minimum", "maximum", "totaux", "ergebnis", "media", "combined"}
+_WORDS |= {"means", "averages", "summary", "range", "var", "dev"}
 _NOT_LETTERS = str.maketrans(dict.fromkeys(string.digits + string.punctuation, " "))
 _MAX_LABEL_WORDS = 4  # a longer text is a remark
 _MAX_SUSPECTS = 1_000  # bounds the work where such a word is an ordinary category
@@ -97,14 +99,27 @@ def check_summaries(numbers: Array, found: list[Suspect], ends: Sequence[int]) -
                 f"a summary may have been read as data, in row{'s' * (len(rows) > 1)} "
                 f"{listed(rows, 6)}. If so, remove it."
             ]
-        # Two small rows often add up to a third by chance.
-        for row, number in zip(numbers[[0, -1]], ends, strict=True) if len(numbers) > 3 else ():
-            is_total = np.isclose(row, total - row, rtol=_ROUNDING / 5, atol=0) & (row != 0)
-            if is_total.all() or (is_total.sum() > 1 and 2 * is_total.sum() > len(row)):
-                return [
-                    f"row {number} is the sum of the other rows, and is read as data. If it is a "
-                    "total, remove it."
-                ]
+        return _unlabelled(numbers, total, ends)
+
+
+def _unlabelled(numbers: Array, total: Array, ends: Sequence[int]) -> list[str]:
+    """A warning about a first or last row whose numbers alone mark it as a summary."""
+    count, close = len(numbers), partial(np.isclose, rtol=_ROUNDING / 5, atol=0)
+    # Two small rows often add up to a third by chance.
+    for place, number in zip((0, -1), ends, strict=True) if count > 3 else ():
+        row, beside = numbers[place], numbers[1 if place == 0 else -2]
+        is_total = close(row, total - row) & (row != 0)
+        if is_total.all() or (is_total.sum() > 1 and 2 * is_total.sum() > len(row)):
+            what = "the sum of the other rows"
+        elif (~close(row, beside) & (row != 0)).sum() < 2:  # by chance, or as constants do
+            continue
+        elif close(row, (total - row) / (count - 1)).all():
+            what = "the mean of the other rows"
+        elif close(row + beside, (total - row - beside) * (1 + 1 / (count - 2))).all():
+            what = "one of two rows with the sum and the mean of the others"
+        else:
+            continue
+        return [f"row {number} is {what}, and is read as data. If it is a summary, remove it."]
     return []
 
 
@@ -117,7 +132,7 @@ def _is_doubtful(same: list[Suspect], rows: int, places: NDArray[np.intp]) -> bo
         return False
     # Statistics stand together, at the top or the bottom.
     is_at_an_end = (places <= place).sum() == place + 1 or (places >= place).sum() == rows - place
-    is_statistic = words <= _WORDS | {"standard", "st", "dev"} or words & {"all", "overall"}
+    is_statistic = words <= _WORDS | {"standard", "st"} or words & {"all", "overall"}
     return bool(words & _SURE or (is_statistic and is_at_an_end))
 
 

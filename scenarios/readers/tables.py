@@ -31,7 +31,8 @@ from paretomesh.scenarios.readers.rows import (
 
 ROW_NUMBERS = {"id", "index", "row", "no", "nr", "#"}  # headers of columns that only count
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "?"}
-_GAPS = MISSING | {".", "..", "-", "–", "nat"}  # as a class's label, these could be meant
+# As a class's label, these could be meant.
+_GAPS = MISSING | {".", "..", "-", "--", "–", "nat", "n.a.", "\\n", "missing"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _ANSWERS = _TRUTH | {"yes": 1.0, "no": 0.0}
 _INITIALS = ({"y": 1.0, "n": 0.0}, {"t": 1.0, "f": 0.0})

@@ -50,6 +50,7 @@ def fit(tmp_path):
     [
         "Age (years),Size [m²],Y (€)\n3,1.5,7\n1,-2,5\n0,4,1\n",
         "size (old),size,age,y\n9,1.5,3,7\n9,-2,1,5\n9,4,0,1\n",
+        "#,size,age,y\n1,1.5,3,7\n2,-2,1,5\n3,4,0,1\n",
         "size_m2,AgeInYears,y\n1.5,3,7\n-2,1,5\n4,0,1\n",
         '"size" "age" "y"\n"1" 1.5 3 7\n"2" -2 1 5\n"5" 4 0 1\n',
         '"size","age","y"\n"1",1.5,3,7\n"2",-2,1,5\n"3",4,0,1\n',
@@ -112,10 +113,28 @@ def test_a_refusal_names_the_cause(fit, content, cause):
         (f"n,{CLEAN}".replace("\n", "\na,")[:-2] + "All sites,9,9,9\n", "row 5 ('All sites')"),
         (CLEAN + "3.5,4,13\n", "row 5 is the sum of the other rows"),
         (CLEAN.replace("y\n", "y\n3.5,4,13\n"), "row 2 is the sum of the other rows"),
+        (CLEAN + "1.167,1.333,4.333\n", "row 5 is the mean of the other rows"),
+        (CLEAN + "3.5,4,13\n1.167,1.333,4.333\n", "row 6 is one of two rows with the sum"),
+        (f"n,{CLEAN}".replace("\n", "\na,")[:-2] + "Range,6,3,6\n", "row 5 ('Range')"),
     ],
 )
 def test_a_doubt_gets_a_warning(fit, content, said):
     assert said in fit(content)[1]
+
+
+@pytest.mark.parametrize(
+    ("header", "variables", "is_doubtful"),
+    [
+        ("pos_v,pos_u", "u v", True),
+        ("x2_m,x1_s", "x1 x2", True),
+        ("V2,V1", "x1 x2", True),
+        ("V0,V1", "x1 x2", False),
+        ("u_v,v_u", "u v", False),
+    ],
+)
+def test_short_names_in_another_order_get_a_warning(fit, header, variables, is_doubtful):
+    found, said = fit(CLEAN.replace("size,age", header), variables.split())
+    assert found == NUMBERS and ("taken in order" in said) == is_doubtful
 
 
 @pytest.mark.parametrize(
@@ -147,6 +166,7 @@ def test_rows_with_gaps_are_skipped_and_counted(fit):
 def test_columns_names_a_file_without_a_header(fit):
     body, names = "a,7,3,1.5\nb,5,1,-2\nc,1,0,4\n", ["town", "y", "age", "size"]
     assert fit(body, columns=names) == (NUMBERS, "")
+    assert "as pandas numbers columns" in fit("0,1,2,3\n" + body, columns=names)[1]
     assert "row 1 has no number" in fit("A,B,C,D\n" + body, columns=names)[1]
     with pytest.raises(InputError, match="3 names, but the rows have 4 cells"):
         fit(body, columns=names[1:])
