@@ -124,6 +124,7 @@ def test_any_name_gives_a_deployment_that_stays_inside(tmp_path):
     del found["orchestrator"]
     mounts = [service["volumes"][0].split(":") for service in found.values()]
     assert all(len(mount) == 3 and "$" not in mount[0].replace("$$", "") for mount in mounts)
+    assert all("z" in mount[2].split(",") for mount in mounts)  # SELinux's label
     folders = [out / mount[0].replace("$$", "$") for mount in mounts]
     assert [read_agent_folder(folder).part.spec.name for folder in folders] == NAMES
     assert len({folder.name.casefold() for folder in folders}) == len(NAMES)
