@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paretomesh.agents.conic.program import ConeProgram, ProximalTerm
+from paretomesh.agents.conic.kkt import ProximalTerm
+from paretomesh.agents.conic.program import ConeProgram
 from paretomesh.common.codec import Array
 
 # The sensitivity along a direction is metric / (curvature + metric). Below this it counts as 0, and

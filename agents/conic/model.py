@@ -18,7 +18,8 @@ from cvxpy.transforms.indicator import indicator
 from scipy import sparse
 
 from paretomesh.agents.conic.cones import Cones
-from paretomesh.agents.conic.program import ConeProgram, Cost
+from paretomesh.agents.conic.kkt import Cost
+from paretomesh.agents.conic.program import ConeProgram
 from paretomesh.agents.conic.relations import as_cvxpy, convex_term
 from paretomesh.agents.formula.tree import Expression
 from paretomesh.agents.objectives.arguments import Function

@@ -55,8 +55,9 @@ from typing import NamedTuple
 import numpy as np
 
 from paretomesh.agents.conic.certificate import Hint, certificate_at, hessian_and_normals
+from paretomesh.agents.conic.kkt import ProximalTerm
 from paretomesh.agents.conic.model import Model
-from paretomesh.agents.conic.program import ConeProgram, ProximalTerm
+from paretomesh.agents.conic.program import ConeProgram
 from paretomesh.agents.formula.parameters import Parameter
 from paretomesh.agents.matrices import EPSILON, dot
 from paretomesh.agents.solver.constraints import Constraints
