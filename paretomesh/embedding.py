@@ -162,7 +162,7 @@ def _with_overrides(
             spec = replace(spec, objective=checked)
     elif gradient is not None:
         raise InputError("gradient: it needs its function. Give objective= too.")
-    problem.datasets.settle_labels()
+    problem.datasets.classes.settle()
     with values.at("constraints"):
         added = problem.constraints(constraints, f"The {who}'s", spec.start)
     fixed = {name: None for name in spec.settable if problem.scope.parameters[name].is_fixed}

@@ -105,7 +105,7 @@ def agent_specs(
                 },
             )
         )
-    common.datasets.settle_labels()
+    common.datasets.classes.settle()
     with values.at("problem.budgets"):
         settled = budgets.settled()
     with values.at("problem.caps"):

@@ -1,0 +1,1 @@
+"""The data behind least-squares and logistic objectives."""
