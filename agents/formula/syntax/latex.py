@@ -15,6 +15,7 @@ _MEANINGS = {
     "/": "div",
     "<=": "le leq leqq leqslant lt",
     ">=": "ge geq geqq geqslant gt",
+    "≠": "ne neq",
     "|": "vert lvert rvert",
     "‖": "| Vert lVert rVert",
     "{": "{",
@@ -44,6 +45,9 @@ _ESCAPED = re.compile(
 _ARGUMENT = re.compile(r"\s*+(?:(\{)|(\\[A-Za-z]++|\w))")
 _SUBSCRIPT = re.compile(r"_(?:\{\w++\}|\w++)")
 _MIXED_NUMBER = re.compile(r"(?<![\w^.])\d++\s*+\\[dt]?frac(?:\{\d++\}\{\d++\}|\d\d)")
+_BELOW = re.compile(r"\\underset(\{(?:[^{}]|\{[^{}]*+\})*+\})\{((?:[^{}]|\{[^{}]*+\})++)\}")
+_APPLIED = re.compile(r"\\(?:ln|log|exp|(?:arc)?(?:sin|cos|tan)h?)(?:[_^](?:\w|\{\w++\}))?\s*+\Z")
+_FACTOR = re.compile(r"(?:\s|\\[,;:!])*+(?:[\w(^]|\\(?:left|[dtc]?frac|sqrt)|\\([A-Za-z]++))")
 
 
 def respell(draft: Draft, scope: Scope) -> None:
@@ -53,6 +57,7 @@ def respell(draft: Draft, scope: Scope) -> None:
         if not scope.knows(match[1])
     )
     if "\\" in draft.text or draft.text.lstrip().startswith("$"):
+        draft.edit((m.span(), [m.span(2), "_", m.span(1)]) for m in _BELOW.finditer(draft.text))
         draft.edit(_fractions_and_roots(draft))
         draft.edit(_commands(draft, scope))
 
@@ -73,14 +78,19 @@ def _fractions_and_roots(draft: Draft) -> Iterator[Edit]:
     pattern = r"\\(?:([dtc]?frac)|sqrt)(?![A-Za-z])(?:\s*+\[([^][]++)\])?"
     for match in re.finditer(pattern, draft.text):
         first, last = _argument(draft, match.start(), match.end())
+        end = last
         if match[1]:
             second, end = _argument(draft, match.start(), last)
             yield (match.start(), first), [" (("]
             yield (last, second), [")/("]
             yield (end, end), ["))"]
         else:
-            yield (match.start(), first), [" ((" if match[2] else " sqrt("]
-            yield (last, last), [")^(1/(", match.span(2), ")))"] if match[2] else [")"]
+            yield (match.start(), first), [" ((" if match[2] else " (sqrt("]
+            yield (last, last), [")^(1/(", match.span(2), ")))"] if match[2] else ["))"]
+        # These brackets are ours, so they do not show that sin π/2 x means sin(π/2) x.
+        is_argument = _APPLIED.search(draft.text, max(0, match.start() - 40), match.start())
+        if is_argument and (more := _FACTOR.match(draft.text, end)) and _greek(more[1] or "pi"):
+            raise draft.refuse(end, "it is unclear where the function's argument ends. Add ( ).")
 
 
 def _commands(draft: Draft, scope: Scope) -> Iterator[Edit]:

@@ -88,6 +88,7 @@ _REFUSALS = {
 _PLAIN = {
     r"[\u2061\u2062]|\.\.\.(?=[ \t]*+[\r\n])": " ",  # invisible signs, and MATLAB's continuation
     r"(?<=[\d.])\*\^(?=-?\d)": "e",  # Mathematica's 1.5*^-3
+    r"(?<!\S)# .*|(?<=;)[ \t]*+%.*": " ",  # comments
     r"&&|∧": ";",
     "∥": "‖",
     r""",\s*+['"]fro['"]""": "",
@@ -103,7 +104,8 @@ def normalized(text: str, scope: Scope, role: str) -> Draft:
     latex.respell(draft, scope)
     _strip_frame(draft, scope, role)
     draft.is_matlab = "." in text and bool(_DOTTED.search(text))
-    draft.edit(_lines(draft) if role == "constraint" else ())
+    for rule in (_words, _lines) if role == "constraint" else ():
+        draft.edit(rule(draft, scope))
     for pattern, reading in _DOUBTFUL_PRODUCTS.items():
         if found := re.search(pattern, draft.text):
             draft.doubt(found.span(found.lastindex or 0), reading)
@@ -165,7 +167,14 @@ def _is_qualified(text: str, start: int, scope: Scope) -> bool:
     return bool(_S_DOT_T.match(text, start) and scope.find("s.t"))
 
 
-def _lines(draft: Draft) -> Iterator[Edit]:
+def _words(draft: Draft, scope: Scope) -> Iterator[Edit]:
+    """x in [0, 1] and y >= 0"""
+    for match in re.finditer(r"(?<=\s)(?:in(?=\s*+[\[(])|and(?=\s))", draft.text):
+        if not scope.knows(match[0]):
+            yield match.span(), ["∈" if match[0] == "in" else ";"]
+
+
+def _lines(draft: Draft, scope: Scope) -> Iterator[Edit]:
     """Constraints on lines of their own. A line that starts or ends with a sign is continued."""
     for above, below in pairwise(re.finditer(r"\S(?:[^\r\n]*\S)?", draft.text)):
         is_whole = _COMPARISON.search(above[0]) and re.match(r"[\w.)\]}|‖∞]", above[0][-1])
@@ -285,7 +294,8 @@ def _indices(draft: Draft, scope: Scope) -> Iterator[Edit]:
         if found and not found.shape and not is_reserved(word):
             problem = f"this may be an index or a product. Write {word[:40]}*2 for a product,"
             raise draft.refuse(match.end("word"), f"{problem} and each scalar by its own name.")
-        if not found and not function_named(word) and scope.find(word + match["index"]):
+        is_numbered = scope.find(word + match["index"]) or scope.find(f"{word}1")
+        if not found and not function_named(word) and is_numbered:
             yield (match.start("word"), match.end()), [word + match["index"] + " "]
 
 

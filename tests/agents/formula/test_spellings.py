@@ -59,6 +59,9 @@ LATEX = {
     r"\begin{equation}\label{eq:f} x^2 \\ + y \tag{1}\end{equation}": x**2 + y,
     r"\arg\min_x ∥x - 1∥": 1 - x,
     "Minimize: J = x^2,": x**2,
+    r"\underset{x \in \mathbb{R}}{\min} \ln\sqrt{x} + \sin\frac{y}{2} \cos x": (
+        log(x) / 2 + sin(y / 2) * cos(x)
+    ),
 }
 MATLAB = {
     "f = @(x, y) x.^2 + 2.*x.*y + 1./y;": x**2 + 2 * x * y + 1 / y,
@@ -69,6 +72,8 @@ MATLAB = {
     "norm([1 2; 3 4] @ [x; y], Inf)": 3 * x + 4 * y,
     "max(abs([x-1 y-2]))": 2 - y,
     "z(1)^2 + ...\n y": z1**2 + y,
+    "x^2 + y; % the cost": x**2 + y,
+    "x**2  # travel\n + y  # wear": x**2 + y,
 }
 EXCEL = {
     "=POWER(x - 1; 2) + PI()*EXP(y)": (x - 1) ** 2 + pi * exp(y),
@@ -162,6 +167,7 @@ def test_a_second_reading_is_named(text, expected, quoted, other):
         ("x >= 1, y <= 2", [1 - x, y - 2]),
         ("x <= y && y <= x1", [x - y, y - x1]),
         ("[x y] <= [1 2]", [x - 1, y - 2]),
+        ("x in [0, 1] and y >= 1", [-x, x - 1, 1 - y]),
         ("=x + y<=4", [x + y - 4]),
         (r"x \ge 0 \quad y \ge 1", [-x, 1 - y]),
         (r"x + y &\le 4 \\ x &\ge 1", [x + y - 4, 1 - x]),
@@ -198,6 +204,9 @@ def test_a_chain_that_may_be_two_constraints_is_named(text, is_doubtful):
         (r"x + \beta", "unknown variable", r"\beta"),
         ("sin²(x) + ‖x‖₂² + w", "unknown variable", "w"),
         ("y + x(2)", "index or a product", "(2)"),
+        ("z(1) + z(2)", "or parameter 'z2'", "z(2)"),
+        (r"\sin\frac{\pi}{2}x", "where the function's argument ends", "x"),
+        (r"\ln\sqrt{2}\theta", "where the function's argument ends", r"\theta"),
         ("y + v(1)", "counts from 0", "(1)"),
         ("y^2_1", "'y_1'", "y^2"),
         (r"x^2 \quad (3)", "missing between lines", "(3)"),
@@ -244,6 +253,7 @@ def test_a_refusal_points_at_the_users_own_text(text, said, marked):
         ("x >= inf", "no number meets"),
         ("x == inf", "no number meets"),
         ("x != 1", "differ"),
+        (r"x \neq 1", "differ"),
         ("[1 2]*[x; y] <= 4", "matrix product in MATLAB"),
     ],
 )
@@ -256,6 +266,7 @@ def test_a_constraint_that_is_refused(text, said):
     "name",
     [
         *("E", "Pi", "PI", "min", "max", "minimize", "max_x", "min_cost", "ln", "log_2", "inf"),
+        *("in", "and"),
         *("asin", "sec", "total", "amax", "return", "lambda", "k_", "k₊", "kᵃ", "k′", "v∞", "imes"),
     ],
 )
