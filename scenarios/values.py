@@ -125,8 +125,8 @@ def whole(value: Any, minimum: int, maximum: int) -> int:
     return int(value)
 
 
-def array(value: Any, *, infinite: bool = False) -> Array:
-    """A fresh array of floats, of any shape. Text and true/false are not taken for numbers."""
+def array(value: Any, *, infinite: bool = False, truths: bool = False) -> Array:
+    """A fresh array of floats, of any shape. True and false are numbers only with `truths`."""
     rows = value if isinstance(value, list | tuple) else [value]
     if any(isinstance(row, np.ndarray) and np.ma.is_masked(row) for row in rows):
         raise InputError("has masked entries. Fill them in, or leave out their rows.")
@@ -139,7 +139,8 @@ def array(value: Any, *, infinite: bool = False) -> Array:
     plain_list = isinstance(value, list | tuple) and found.ndim == 1
     if found.dtype.kind not in "iuf" or (plain_list and bool in map(type, value)):
         for entry in np.asarray(value, dtype=object).ravel():
-            number(entry, infinite=infinite)
+            if not (truths and isinstance(entry, bool | np.bool_)):
+                number(entry, infinite=infinite)
     result = np.array(found, dtype=np.float64, order="C")
     bad = np.isnan(result) if infinite else ~np.isfinite(result)
     if bad.any():

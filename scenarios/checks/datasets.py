@@ -20,6 +20,7 @@ from paretomesh.scenarios.data.samples import (
     from_arrays,
     from_file,
     from_table,
+    has_labels,
 )
 from paretomesh.scenarios.names import tidy
 from paretomesh.scenarios.readers.tables import Labels, Table, label_of
@@ -71,7 +72,7 @@ class Datasets:
         elif "columns" in given:
             raise InputError("columns names the columns of a file. For other data, remove it.")
         elif hasattr(data, "columns") and isinstance(given.get("target"), str):
-            numbers = from_table(Table.of_frame(data), request)
+            numbers = from_table(Table.of_frame(data, has_labels(data)), request)
         else:
             numbers = from_arrays(data, request)
         self._notes += (

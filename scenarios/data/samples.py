@@ -15,7 +15,8 @@ from paretomesh.scenarios.names import distinct_names, loose
 from paretomesh.scenarios.readers.columns import is_reordered, possible_ids, require_order, unclear
 from paretomesh.scenarios.readers.headers import read_source, table_of
 from paretomesh.scenarios.readers.libsvm import is_libsvm, read_libsvm
-from paretomesh.scenarios.readers.rows import as_cell
+from paretomesh.scenarios.readers.rows import Row, as_cell
+from paretomesh.scenarios.readers.summaries import check_summaries, suspects
 from paretomesh.scenarios.readers.tables import Labels, Samples, Table
 
 _NO_HEADER = ' If the file has no header, name its columns, as in columns = ["x", "y"].'
@@ -136,9 +137,10 @@ def from_arrays(data: Any, request: Request) -> Array:
             every = list(range(len(table.header)))
             columns, by_order = _default_columns(table, every, request, strict=False)
         data = data.iloc[:, columns]
+    labels = list(data.index) if has_labels(data) else []
     if request.skip_missing:
         data, targets = _complete_rows(data, targets, request.notes)
-    features = values.array(data)
+    features = values.array(data, truths=True)
     if features.ndim == 1 == len(weights):
         features = features[:, None]
     if features.ndim != 2 or features.shape[1] != len(weights) or not len(features):
@@ -155,7 +157,18 @@ def from_arrays(data: Any, request: Request) -> Array:
         if vector.shape not in ((len(features),), (len(features), 1)):
             raise InputError(f"has shape {vector.shape}, but the data has {len(features)} rows.")
     request.notes.extend(_id_warnings(by_order, features))
-    return np.column_stack([features, vector])
+    numbers = np.column_stack([features, vector])
+    if len(labels) == len(numbers):
+        rows = [Row(number, [as_cell(label)]) for number, label in enumerate(labels, 1)]
+        measured = numbers if request.labels is None else features
+        found = list(suspects(rows, [0], 0, ()))
+        request.notes.extend(check_summaries(measured, found, (1, len(rows))))
+    return numbers
+
+
+def has_labels(data: Any) -> bool:
+    """Whether pandas names its rows with text, such as the "All" of a pivot table."""
+    return hasattr(data, "iloc") and data.index.dtype.kind == "O"
 
 
 def _id_warnings(by_order: list[str], features: Array) -> list[str]:

@@ -33,7 +33,13 @@ _END_COLUMNS = (
     ("src", "dest"),
 )
 # Two headers name an edge's ends if they differ only by one of these pairs, as fbus and tbus do.
-_END_MARKS = (*_END_COLUMNS, ("start", "end"), ("origin", "destination"), ("source", "dest"))
+_END_MARKS: tuple[tuple[str, str], ...] = (
+    *_END_COLUMNS,
+    ("start", "end"),
+    ("origin", "destination"),
+    ("source", "dest"),
+)
+_END_MARKS += (("tail", "head"), ("parent", "child"))
 _END_LETTERS = ("01", "12", "ab", "ij", "uv", "ft")
 _HEADER_WORD = re.compile(
     r"\w*(node|agent|robot|vertex|site|id|end|neighbou?r)[12ab]?|[uvij]|start"

@@ -21,6 +21,16 @@ from paretomesh.scenarios.readers.workbooks import is_workbook, read_workbook
 _GML_START = re.compile(r'(?m)^[ \t]*+(?:\w++[ \t]++"[^"\n]*+"[ \t]*+)*+graph\s*+\[')
 _FORMATS = "GML, GraphML, node-link JSON, an edge list or an adjacency matrix"
 _OTHER_FORMATS = (".dot", ".gv", ".gexf", ".net", ".adjlist", ".mtx", ".yaml", ".yml")
+# How to know each, and what makes a plain table of it.
+_DIALECTS = (
+    (r"\{", r"(?m)[ \t,;]\{.*", ""),  # networkx.write_edgelist puts attributes in braces
+    (r"\[,1\]", r"\[,?(\d+),?\]", r"\1"),  # R prints a matrix with [,1] above and [1,] beside it
+    (
+        r"\A(?:c\b.*\n|\n)*+p (?:edge|col|sp) +\d+ +\d+ *\n",
+        r"(?m)^(?:[cp]\b.*|[ae] )",
+        "",
+    ),  # DIMACS
+)
 
 
 def read_graph(path: Path, notes: list[str], agents: Collection[str] = ()) -> RawGraph:
@@ -52,8 +62,8 @@ def _parse(text: str, suffix: str, agents: Collection[str], notes: list[str]) ->
         return _json(text)
     if suffix == ".gml" or ("graph" in text and _GML_START.search(text)):
         return read_gml(text)
-    # networkx.write_edgelist puts each edge's attributes after it, in braces.
-    text = re.sub(r"(?m)[ \t,;]\{.*", "", text) if "{" in text else text
+    for mark, pattern, plain in _DIALECTS:
+        text = re.sub(pattern, plain, text) if re.search(mark, text) else text
     return graph_from_sheet(split_text(text, agents), agents, notes)
 
 

@@ -26,7 +26,7 @@ _SURE = _TOTALS | _MEANS | {"gesamtsumme", "gesamtergebnis", "insgesamt", "zwisc
 _SURE |= {"median", "mittelwert", "durchschnitt", "moyenne", "promedio", "stdev", "stddev", "всего"}
 _WORDS = _SURE | {"all", "overall", "sd", "std", "se", "sem", "deviation", "variance", "count"}
 _WORDS |= {"min", "max", "minimum", "maximum", "totaux", "ergebnis", "media", "combined"}
-_WORDS |= {"means", "averages", "summary", "range", "var", "dev"}
+_WORDS |= {"means", "averages", "summary", "range", "var", "dev", "cv", "σ"}
 _NOT_LETTERS = str.maketrans(dict.fromkeys(string.digits + string.punctuation, " "))
 _MAX_LABEL_WORDS = 4  # a longer text is a remark
 _MAX_SUSPECTS = 1_000  # bounds the work where such a word is an ordinary category
@@ -44,7 +44,8 @@ def has_summary_word(text: str) -> bool:
 
 
 def _words(text: str) -> list[str]:
-    return text.lower().translate(_NOT_LETTERS).split()
+    plain = text.lower().replace("s.d.", "sd ").replace("s.e.", "se ")
+    return plain.translate(_NOT_LETTERS).split()
 
 
 def refuse_last_summary(rows: list[Row], wanted: Collection[str]) -> None:
@@ -59,10 +60,11 @@ def suspects(
     rows: list[Row], columns: Sequence[int], above: int, wanted: Collection[str]
 ) -> Iterator[Suspect]:
     """The rows that a cell in `columns` may label as a summary. `above` rows were read before."""
-    for column in columns:
+    for order, column in enumerate(columns):
         cells = [row.cells[column] for row in rows]
         texts = {cell for cell in cells if isinstance(cell, str)}
-        labels = {""} if column == columns[0] and 0 < 2 * cells.count("") < len(cells) else set()
+        is_margin = order in (0, column)  # a subtotal lacks its label in any of the first columns
+        labels = {""} if is_margin and 0 < 2 * cells.count("") < len(cells) else set()
         if has_summary_word(" ".join(texts)):
             short = (text for text in texts if len(_words(text)) <= _MAX_LABEL_WORDS)
             labels |= {t for t in short if has_summary_word(t) and loose(t) not in wanted}

@@ -80,21 +80,24 @@ class Table:
     is_numbered: bool = False  # whether the header only counts the columns
 
     @classmethod
-    def of_frame(cls, frame: Any) -> "Table":
-        """From a pandas data frame."""
+    def of_frame(cls, frame: Any, with_index: bool = False) -> "Table":
+        """From a pandas data frame. Its index may come first, as a column without a name."""
         if not len(frame):
             raise InputError("the data frame has no rows.")
         step = 1 + _FRAME_BLOCK_CELLS // max(1, len(frame.columns))
 
         def rows(start: int) -> list[Row]:
-            records = frame.iloc[start : start + step].to_numpy(dtype=object).tolist()
+            part = frame.iloc[start : start + step]
+            records = part.to_numpy(dtype=object).tolist()
+            if with_index:
+                records = [[label, *each] for label, each in zip(part.index, records, strict=True)]
             return [Row(n, list(map(as_cell, cells))) for n, cells in enumerate(records, start + 1)]
 
         def later() -> Iterator[Block]:
             return (Block(partial(rows, start)) for start in range(step, len(frame), step))
 
         body = Sheet(rows(0), "", later, max(0, len(frame) - step))
-        return cls([tidy(name) for name in frame.columns], body)
+        return cls([""] * with_index + [tidy(name) for name in frame.columns], body)
 
     def each_row(self) -> Iterator[Row]:
         yield from self.body.rows

@@ -354,6 +354,34 @@ def test_pandas_objects_go_by_their_labels():
     assert "different orders" in team(["size^2"], parameters=parameters).warnings[0]
 
 
+@pytest.mark.parametrize("is_apart", [False, True])
+def test_a_frames_index_may_label_a_summary(is_apart):
+    def read(label, row):
+        frame = FRAME.astype(float).set_axis(["p", "q", "r"])
+        frame.loc[label] = row
+        data, target = (frame.iloc[:, :2], frame.y) if is_apart else (frame, "y")
+        return team([{"least_squares": data, "target": target}])
+
+    plain = read("s", [2, 2, 2])
+    assert (samples(plain), plain.warnings) == ([*NUMBERS, [2, 2, 2]], ())
+    assert "row 4 ('S.D.')" in read("S.D.", FRAME.std()).warnings[0]
+    with pytest.raises(InputError, match=r"row 4 \('All'\) is a summary"):
+        read("All", FRAME.sum())
+
+
+def test_a_subtotal_may_lack_only_its_second_label(fit):
+    rows = "N,p,1,1,3\nN,q,2,1,5\nN,,3,2,8\nS,r,4,1,7\nS,s,7,2,1\nS,,11,3,8\n"
+    with pytest.raises(InputError, match=r"row 4 \(no label\) is a summary"):
+        fit(f"region,site,size,age,y\n{rows}")
+
+
+def test_dummy_columns_are_ones_and_zeros():
+    frame = pd.DataFrame({"size": [1.5, 2], "age": [True, False]})
+    assert samples(team([{"least_squares": frame, "target": [3, 4]}])) == [[1.5, 1, 3], [2, 0, 4]]
+    found = team([{"least_squares": np.eye(2, dtype=bool), "target": [3, 4]}])
+    assert samples(found) == [[1, 0, 3], [0, 1, 4]]
+
+
 def test_masked_entries_are_never_read():
     table = np.ma.masked_equal([*NUMBERS, [-999, 1, 1], [1, 1, -999]], -999)
     data, target = table[:, :2], table[:, 2]
