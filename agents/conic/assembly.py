@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from paretomesh.agents.conic.cones import Indices
+from paretomesh.agents.variables import Indices
 from paretomesh.common.codec import Array
 
 Entries = tuple[Indices, Indices, Array]  # rows, columns and values of a sparse matrix

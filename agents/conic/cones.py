@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from paretomesh.agents.matrices import dot
+from paretomesh.agents.variables import Indices
 from paretomesh.common.codec import Array
-
-Indices = NDArray[np.intp]
 
 _ROTATION = np.array([[1.0, 1.0], [1.0, -1.0]]) / np.sqrt(2)  # its own inverse
 # About 1/ε. Beyond it, a ray of the exponential cone equals its limit to within rounding.

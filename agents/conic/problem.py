@@ -39,6 +39,8 @@ The modules, each of which uses only those above it:
 
     cones.py         the projection on K, and its derivative
     scaling.py       the balanced units in which residuals are measured
+    assembly.py      sparse matrices as lists of entries
+    kkt.py           the KKT conditions and their derivatives
     program.py       solves a cone program with a proximal term
     certificate.py   the certificate and the curvature at one point
     relations.py     bounds and formula constraints, as CVXPY constraints
@@ -311,19 +313,12 @@ class ConicProblem:
             program = self._program(True, row)
             guess = last.unknowns[: program.unknowns] if last.is_full[0] else None
             hint = Hint(last.subgradient, last.magnitude, last.metric, guess)
-            if (
-                certificate := certificate_at(program, x[row], hint, lengths[row], energy[row])
-            ) is None:
+            found = certificate_at(program, x[row], hint, lengths[row], energy[row])
+            if found is None:
                 doubts[row] = f"its {self._model.description} cannot be solved accurately there"
             else:
-                (
-                    subgradient[row],
-                    magnitude[row],
-                    curvature[row],
-                    gap[row],
-                    error[row],
-                    slackness[row],
-                ) = certificate
+                subgradient[row], magnitude[row], curvature[row] = found[:3]
+                gap[row], error[row], slackness[row] = found[3:]
         return Certificate(
             subgradient, magnitude, curvature, gap, error, np.zeros(len(x)), doubts, slackness
         )

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from paretomesh.agents.conic.assembly import scaled_matrix, solved
-from paretomesh.agents.conic.cones import Cones, Indices
+from paretomesh.agents.conic.cones import Cones
 from paretomesh.agents.conic.kkt import (
     KKT_TOLERANCE,
     PLAIN_KKT_TOLERANCE,
@@ -26,6 +26,7 @@ from paretomesh.agents.conic.kkt import (
     ProximalTerm,
 )
 from paretomesh.agents.conic.scaling import COARSE, TINY, ConeMap
+from paretomesh.agents.variables import Indices
 from paretomesh.common.codec import Array
 
 # Newton's method converges in a few steps or not at all, so these limits only bound the work spent
@@ -200,11 +201,8 @@ class ConeProgram(KktSystem):
         a: Any = self._a
         if cone_map.shear.any():
             a = a + sparse.diags_array(cone_map.shear[:-1], offsets=1, shape=(k, k)) @ a
-        p, q, a = (
-            scaled_matrix(p, columns, columns),
-            q * columns,
-            scaled_matrix(a, cone_map.gains, columns),
-        )
+        p, q = scaled_matrix(p, columns, columns), q * columns
+        a = scaled_matrix(a, cone_map.gains, columns)
         scale = max(np.abs(q).max(), np.median(np.abs(p.data)) if p.nnz else 0.0, TINY)
         if regularization:
             p = p + sparse.diags_array(regularization * scale * (np.arange(n) >= self.size))
@@ -245,11 +243,8 @@ class ConeProgram(KktSystem):
                 if not balanced or (error <= _MAX_LAST_STEP * lengths).all():
                     return Solution(unknowns + step, error)
             if relative < least:
-                best, least, last_halved = (
-                    unknowns,
-                    relative,
-                    count if relative < least / 2 else last_halved,
-                )
+                last_halved = count if relative < least / 2 else last_halved
+                best, least = unknowns, relative
             if balanced and count - last_halved >= _MAX_STALLED_STEPS:
                 break
             unknowns = unknowns + step

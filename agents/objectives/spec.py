@@ -19,8 +19,8 @@ class Quadratic(Struct, frozen=True, tag="quadratic"):
     constant: float = 0.0
 
 
-class LeastSquares(Struct, frozen=True, tag="least-squares"):
-    """The mean of (features·x − targets)², plus l1 ‖x‖₁ + l2 ‖x‖² over the penalized variables.
+class _Fit(Struct, frozen=True):
+    """A mean loss over the rows, plus l1 ‖x‖₁ + l2 ‖x‖² over the penalized variables.
 
     `features` has a column per variable. `intercept` is the index of the variable whose column is
     all ones and which is not penalized.
@@ -33,14 +33,12 @@ class LeastSquares(Struct, frozen=True, tag="least-squares"):
     intercept: int | None = None
 
 
-class Logistic(Struct, frozen=True, tag="logistic"):
-    """The mean logistic loss of 0/1 `targets`, with the other fields as in LeastSquares."""
+class LeastSquares(_Fit, frozen=True, tag="least-squares"):
+    """The loss is (features·x − targets)²."""
 
-    features: Array
-    targets: Array
-    l1: float = 0.0
-    l2: float = 0.0
-    intercept: int | None = None
+
+class Logistic(_Fit, frozen=True, tag="logistic"):
+    """The logistic loss of 0/1 `targets`."""
 
 
 class PythonFunction(Struct, frozen=True, tag="python"):

@@ -104,8 +104,6 @@ def call(function: str, arguments: Sequence[Shaped], options: dict[str, Shaped])
             return _each("min", _each("max", *arguments[:2]), arguments[2])
         case "quad_form":
             return shaped.matmul(shaped.matmul(u, arguments[1]), u)
-        case "multiply":
-            return shaped.elementwise(folding.multiply, arguments)
         case "array":
             return u
         case "pow":
@@ -114,8 +112,8 @@ def call(function: str, arguments: Sequence[Shaped], options: dict[str, Shaped])
             return shaped.matmul(*arguments)
         case "dot" if all(each.shape for each in arguments):
             raise FoldingError("dot takes vectors and matrices. Use @ for stacks of matrices.")
-        case "dot":
-            return shaped.elementwise(folding.multiply, arguments)
+        case "dot" | "multiply":
+            return multiplied(arguments)
         case "cumsum":
             return shaped.running_sum(u, axes[0] if axes else None)
         case "diff":
@@ -132,6 +130,13 @@ def call(function: str, arguments: Sequence[Shaped], options: dict[str, Shaped])
 
 def negated(part: Shaped) -> Shaped:
     return Shaped(folding.negate(part.node), part.shape)
+
+
+def multiplied(factors: Sequence[Shaped], divisors: Sequence[Shaped] = ()) -> Shaped:
+    if (count := len(factors)) == 1 and not divisors:
+        return factors[0]
+    parts = [*factors, *divisors]
+    return shaped.elementwise(lambda v: folding.multiply(v[:count], v[count:]), parts)
 
 
 def _each(function: str, *arguments: Shaped) -> Shaped:
@@ -164,12 +169,10 @@ def _logarithm(u: Shaped, base: Shaped) -> Shaped:
             "the base cannot depend on a variable. Write log(x, 10) with the base last, or "
             "log(a)/log(b)."
         )
-    logarithms = [_each("log", u), _each("log", base)]
-    return shaped.elementwise(lambda v: folding.multiply(v[:1], v[1:]), logarithms)
+    return multiplied([_each("log", u)], [_each("log", base)])
 
 
 def _huber(u: Shaped, width: Shaped) -> Shaped:
     if not isinstance(width.node, Known) or (numbers(width.node) <= 0).any():
         raise FoldingError("the second argument of huber must be positive, with no variable in it.")
-    unit = _each("huber", shaped.elementwise(lambda v: folding.multiply(v[:1], v[1:]), [u, width]))
-    return shaped.elementwise(folding.multiply, [width, width, unit])
+    return multiplied([width, width, _each("huber", multiplied([u], [width]))])

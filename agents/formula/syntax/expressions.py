@@ -17,6 +17,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from paretomesh.agents.formula.syntax import calls, folding, names, shaped
+from paretomesh.agents.formula.syntax.calls import multiplied
 from paretomesh.agents.formula.syntax.cursor import COMMA_IN_NUMBER, Cursor
 from paretomesh.agents.formula.syntax.lexer import FRACTIONS, NAME, SUPERSCRIPTS, Token
 from paretomesh.agents.formula.syntax.names import Scope
@@ -40,13 +41,6 @@ _MATLAB_PRODUCT = (
     "to say which."
 )
 _TRUTHS = {"True": 1.0, "true": 1.0, "False": 0.0, "false": 0.0}
-
-
-def _multiplied(factors: list[Shaped], divisors: list[Shaped]) -> Shaped:
-    if len(factors) == 1 and not divisors:
-        return factors[0]
-    count = len(factors)
-    return shaped.elementwise(lambda v: folding.multiply(v[:count], v[count:]), factors + divisors)
 
 
 class ExpressionParser(Cursor):
@@ -88,7 +82,7 @@ class ExpressionParser(Cursor):
                     raise self.refuse(sign, _MATLAB_PRODUCT)
             elif sign.kind == "@":
                 self.take()
-                part = self.at(sign, shaped.matmul, _multiplied(factors, divisors), self.signed())
+                part = self.at(sign, shaped.matmul, multiplied(factors, divisors), self.signed())
                 factors, divisors, divided, shape = [part], [], False, ()
             elif self.factor_follows():
                 if divided:
@@ -99,7 +93,7 @@ class ExpressionParser(Cursor):
                 if shape and part.shape:
                     raise self.refuse(sign, _BETWEEN_ARRAYS)
             else:
-                return _multiplied(factors, divisors)
+                return multiplied(factors, divisors)
             shape = self.joined(sign, shape, part)
 
     def factor_follows(self) -> bool:
@@ -137,7 +131,7 @@ class ExpressionParser(Cursor):
             part = shaped.power(part, exponent)
         self.depth -= 1
         self.was_run_together = bool(leading)
-        return _multiplied([*leading, part], []) if leading else part
+        return multiplied([*leading, part]) if leading else part
 
     def superscript(self) -> Shaped:
         token = self.take()

@@ -1,6 +1,5 @@
 """What a name in a formula stands for."""
 
-import difflib
 import math
 import re
 import unicodedata
@@ -17,6 +16,7 @@ from paretomesh.agents.formula.syntax.shaped import Shaped
 from paretomesh.agents.formula.tree import Constant, Variable
 from paretomesh.agents.variables import Block, Shape, blocks
 from paretomesh.common.codec import Array
+from paretomesh.common.wording import suggestion
 
 CONSTANTS = {"e": math.e, "pi": math.pi, "π": math.pi}
 _SYNONYMS = {
@@ -39,7 +39,6 @@ _SYNONYMS = {
 }
 _MODULE = re.compile(f"^{MODULE}")
 _SHORT_NAME = re.compile(r"[^\W\d_]\d*")
-_MAX_COMPARED = 2_000  # names searched for a suggestion, so that an error is reported promptly
 
 
 def function_named(name: str) -> str | None:
@@ -58,8 +57,7 @@ def constant_named(name: str) -> float | None:
 
 
 def unknown_function(name: str) -> str:
-    close = difflib.get_close_matches(name[:40].lower(), [*SIGNATURES, *_SYNONYMS], n=1)
-    guess = f" Did you mean '{close[0]}'?" if close else ""
+    guess = suggestion(name[:40], [*SIGNATURES, *_SYNONYMS])
     return f"unknown function {name[:40]!r}.{guess} The functions are {', '.join(SIGNATURES)}."
 
 
@@ -148,10 +146,7 @@ class Scope:
 
     def unknown(self, name: str) -> str:
         name, variables = name[:40], list(self._blocks)
-        candidates = [*self.parameters, *variables][:_MAX_COMPARED]
-        close = [known for known in candidates if known.lower() == name.lower()]
-        close = close or difflib.get_close_matches(name, candidates, n=1)
-        guess = f" Did you mean {close[0]!r}?" if close else ""
+        guess = suggestion(name, [*self.parameters, *variables])
         known = f"The variables are {_listed(variables)}."
         if not self.parameters:
             return f"unknown variable {name!r}.{guess} {known}"
