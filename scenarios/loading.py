@@ -1,5 +1,6 @@
 """Reads a scenario file. Keys and the graph are checked here, and other values by `prepare`."""
 
+import dataclasses
 import os
 from collections.abc import Collection
 from pathlib import Path
@@ -9,6 +10,7 @@ from paretomesh.common import wording
 from paretomesh.common.errors import InputError
 from paretomesh.scenarios import values
 from paretomesh.scenarios.attributes import SYNONYMS
+from paretomesh.scenarios.checks.algorithm import OPTIONS
 from paretomesh.scenarios.checks.changes import CHANGE_KEYS
 from paretomesh.scenarios.checks.network import OPTION_TABLES, checked_seed
 from paretomesh.scenarios.checks.objectives import sense_of
@@ -16,14 +18,13 @@ from paretomesh.scenarios.checks.ownership import NO_VARIABLES, Layout, has_own_
 from paretomesh.scenarios.checks.sweeps import SWEEP_KEYS
 from paretomesh.scenarios.graphs.edges import team_edges
 from paretomesh.scenarios.names import TeamNames, agent_names
-from paretomesh.scenarios.readers.text import read_text
 from paretomesh.scenarios.readers.toml import read_toml
 from paretomesh.scenarios.scenario import Agent, Scenario
 
 FORMAT = 1
 _BUNDLED = Path(__file__).parent / "bundled"
 _GRAPH_KEYS = ("edges", "topology", "file")
-_SECTIONS = {
+_SECTIONS: dict[str, Collection[str]] = {
     "problem": (
         "variables",
         "lower",
@@ -35,41 +36,19 @@ _SECTIONS = {
         "targets",
     ),
     "network": (*_GRAPH_KEYS, "transport", "timeout", "on_lost", "faults", *OPTION_TABLES),
-    "algorithm": (
-        "method",
-        "step",
-        "step_decay",
-        "priority_step",
-        "rounds",
-        "tolerance",
-        "barrier",
-        "barrier_every",
-        "scalarization",
-    ),
+    "algorithm": OPTIONS,
     "sweep": SWEEP_KEYS,
 }
 _TOP_KEYS = ("format", "name", "seed", *_SECTIONS, "agents", "changes")
-_AGENT_KEYS = (
-    "name",
-    "objective",
-    "maximize",
-    "priorities",
-    "start",
-    "step",
-    "constraints",
-    "parameters",
-    "variables",
-    "uses",
-    "contributes",
-    "criteria",
-)
+# A file gives the gradient inside the objective's table.
+_AGENT_KEYS = [field.name for field in dataclasses.fields(Agent) if field.name != "gradient"]
 
 
 def bundled() -> list[tuple[str, str]]:
     """Each bundled scenario's name, with the first sentence of its opening comment."""
     found = []
     for path in sorted(_BUNDLED.glob("*.toml")):
-        comment = read_text(path).partition("\n\n")[0].replace("#", " ")
+        comment = path.read_text("utf-8").partition("\n\n")[0].replace("#", " ")
         found.append((path.stem, " ".join(comment.split()).partition(". ")[0].rstrip(".") + "."))
     return found
 

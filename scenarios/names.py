@@ -57,6 +57,11 @@ def agent_names(given: Sequence[Any]) -> tuple[str, ...]:
             "there are none. Add [[agents]] tables, each with a name and an objective."
         )
     limits.within(len(given), limits.MAX_AGENTS, "agents", "Let one agent stand for several.")
+    return ranked_names(given)
+
+
+def ranked_names(given: Iterable[Any]) -> tuple[str, ...]:
+    """Of agents or criteria, which priorities are stated over."""
     names = distinct_names(given)
     if "*" in names:
         raise InputError("the name '*' is kept for 'all the others' in priorities. Choose another.")

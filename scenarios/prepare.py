@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from paretomesh.agents.spec import MINMAX, AgentSpec
 from paretomesh.agents.statement import contributed_to, team_places
@@ -90,22 +90,20 @@ def prepare(
     settable = {
         s.index: {concealed(n): each for n, each in s.settable.items()} for s in specs if s.settable
     }
-    plan = msgspec.structs.replace(
-        plan, constrained=constrained, budgets=specs[0].budgets, settable=settable
-    )
+    plan = replace(plan, constrained=constrained, budgets=specs[0].budgets, settable=settable)
     if not plan.algorithm.barrier:
         shares = Counter(
             b for spec in specs for b in contributed_to(spec, plan.targets is not None)
         )
         counts = tuple(count for _, count in sorted(shares.items()))
-        plan = msgspec.structs.replace(plan, contributors=counts)
-        specs = tuple(msgspec.structs.replace(spec, contributors=counts) for spec in specs)
+        plan = replace(plan, contributors=counts)
+        specs = tuple(replace(spec, contributors=counts) for spec in specs)
     if chosen:
-        plan = msgspec.structs.replace(
+        plan = replace(
             plan, convex=is_convex_team(specs) and not any(c.parameters for c in plan.changes)
         )
     if plan.front and plan.algorithm.method == "admm":
-        plan = msgspec.structs.replace(plan, front=_filling(plan.front, plan, specs))
+        plan = replace(plan, front=_filling(plan.front, plan, specs))
     if len(notes) > _MAX_NOTES:
         notes[_MAX_NOTES:] = [f"{len(notes) - _MAX_NOTES:,} more warnings are not shown."]
     private_files = tuple((a.files | b) - shared.files for a, b in zip(own, later, strict=True))
@@ -114,11 +112,11 @@ def prepare(
 
 def _filling(front: FrontRequest, plan: TeamPlan, specs: Sequence[AgentSpec]) -> FrontRequest:
     if plan.convex:
-        return msgspec.structs.replace(front, fills=True)
+        return replace(front, fills=True)
     lower, upper = np.empty((2, len(plan.variables)))
     for spec in specs[: None if plan.owners else 1]:
         lower[team_places(spec)], upper[team_places(spec)] = spec.lower, spec.upper
-    return msgspec.structs.replace(front, fills=True, convex=False, lower=lower, upper=upper)
+    return replace(front, fills=True, convex=False, lower=lower, upper=upper)
 
 
 def _folder(scenario: Scenario) -> Path:
@@ -222,7 +220,7 @@ def _with_aims(
             'problem.targets has no effect on a weighted sum. Set scalarization = "minmax" under '
             "[algorithm] to aim at them."
         )
-    return msgspec.structs.replace(
+    return replace(
         plan, criteria=criteria.names, maximizing=maximizing, targets=targets if is_minmax else None
     )
 

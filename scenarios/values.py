@@ -38,6 +38,13 @@ def table(value: Any, known: Collection[str], hints: Mapping[str, str] = {}) -> 
     return dict(value)
 
 
+def by_name(value: Any, what: str) -> Mapping[Any, Any]:
+    """A table whose keys are the user's own. `what` completes "must be a table …"."""
+    if not isinstance(value, Mapping | None):
+        raise InputError(f"must be a table {what}, not {shown(value)}.")
+    return {} if value is None else value
+
+
 def meant(**wrong_keys: str) -> dict[str, str]:
     """Hints for `table`, from each right key's wrong spellings, separated by spaces."""
     return {
@@ -59,6 +66,12 @@ def text(value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"must be some text in quotes, not {shown(value)}.")
     return value.strip()
+
+
+def texts(value: Any, what: str) -> list[str]:
+    """From a list, a single text, or None."""
+    value = [] if value is None else [value] if isinstance(value, str) else value
+    return list(map(text, items(value, what)))
 
 
 def flag(value: Any) -> bool:

@@ -1,6 +1,5 @@
 """The hosts file: where each member of a deployment runs, and its transport's options there."""
 
-import ipaddress
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from paretomesh.scenarios import values
 from paretomesh.scenarios.checks.network import OPTION_TABLES, option_table
 from paretomesh.scenarios.names import TeamNames
 from paretomesh.scenarios.readers.toml import read_toml
+from paretomesh.transport.builtin.lookups import ip_address
 from paretomesh.transport.wiring import Address
 
 FORMAT = 1
@@ -62,8 +62,8 @@ def read_hosts_file(
     return HostsFile(list(addresses.values()) or None, shared_options, own_options)
 
 
-def is_loopback(host: str) -> bool:
-    ip = _ip_address(host)
+def _is_loopback(host: str) -> bool:
+    ip = ip_address(host)
     return ip.is_loopback if ip else host.lower().rstrip(".") == "localhost"
 
 
@@ -91,13 +91,13 @@ def _address(table: Mapping[str, Any], default_port: int) -> Address:
         raise InputError('has no address. Add address = "HOST:PORT", where its peers reach it.')
     with values.at("address"):
         host, port = _host_and_port(table["address"], default_port)
-        if (ip := _ip_address(host)) and ip.is_unspecified:
+        if (ip := ip_address(host)) and ip.is_unspecified:
             raise InputError(f"peers cannot dial {host}. Give that as bind, and the real one here.")
     with values.at("bind"):
         anywhere = "::" if ":" in host else "0.0.0.0"
         bind = _host_and_port(table["bind"], port, anywhere) if "bind" in table else (host, port)
         # A socket on :: takes IPv4 as well.
-        if ip and (own := _ip_address(bind[0])) and own.version != ip.version and str(own) != "::":
+        if ip and (own := ip_address(bind[0])) and own.version != ip.version and str(own) != "::":
             raise InputError(
                 f"{bind[0]} is an IPv{own.version} address, but peers will dial {host}, which is "
                 f'IPv{ip.version}. Write bind = "{anywhere}".'
@@ -111,19 +111,12 @@ def _host_and_port(value: Any, default_port: int, anywhere: str = "0.0.0.0") -> 
     host = (parts[1] or parts[2]) if parts else text
     host = anywhere if host == "*" else host
     is_name = _HOST_NAME.fullmatch(host) and not re.fullmatch(r"[\d.]+", host)
-    if not (_ip_address(host) or is_name):
+    if not (ip_address(host) or is_name):
         raise InputError(f"{wording.shown(value)} is not an address. {_FORMS}")
     port = int(parts[3]) if parts and parts[3] else default_port
     if not 0 < port < 1 << 16:
         raise InputError(f"there is no port {port}. Choose one from 1 to 65535.")
     return host, port
-
-
-def _ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    try:
-        return ipaddress.ip_address(host)
-    except ValueError:
-        return None
 
 
 def _check_conflicts(addresses: Mapping[str, Address], notes: list[str]) -> None:
@@ -135,7 +128,7 @@ def _check_conflicts(addresses: Mapping[str, Address], notes: list[str]) -> None
                 f"{owner} and {key} both have the address {address.host}:{address.port}. "
                 "Give one of them another port."
             )
-    local = [key for key, address in addresses.items() if is_loopback(address.host)]
+    local = [key for key, address in addresses.items() if _is_loopback(address.host)]
     if 0 < len(local) < len(addresses):
         notes.append(
             f"In the hosts file, {wording.listed(local)} can be reached only from the same "

@@ -6,10 +6,10 @@ code/, transport/                 copies of the user's files; the JSON names the
 state/                            an agent's checkpoints and log
 """
 
+import dataclasses
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -79,7 +79,7 @@ Part = TypeVar("Part", bound=MemberPart)
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class MemberFolder(Generic[Part]):
     """A member that is ready to run. Every path in it is absolute."""
 
@@ -107,8 +107,7 @@ def read_agent_folder(path: Path, compose: bool = False) -> MemberFolder[AgentPa
     """Raises InputError. None of the user's code is run."""
     folder = _read_folder(path, AGENT_FILE, AgentPart, compose, depth=2)
     spec = with_files(folder.part.spec, lambda file: str(folder.path / file))
-    part = replace(folder.part, spec=spec)
-    return MemberFolder(folder.path, part, folder.node, folder.secrets, folder.warnings)
+    return dataclasses.replace(folder, part=replace(folder.part, spec=spec))
 
 
 def read_orchestrator_folder(path: Path, compose: bool = False) -> MemberFolder[OrchestratorPart]:

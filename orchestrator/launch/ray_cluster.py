@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import msgspec
+from msgspec.structs import replace
 
 from paretomesh.common.codec import pack, unpack
 from paretomesh.common.compat import timeout
@@ -209,9 +209,9 @@ def _serve(packed_config: bytes, local_folder: str, variables: dict[str, str]) -
                 folder.mkdir(mode=0o700, exist_ok=True)
             path = str(folder / f"agent{spec.index}")
         state_dirs.append(path)
-    assignment = msgspec.structs.replace(assignment, state_dirs=state_dirs)
+    assignment = replace(assignment, state_dirs=state_dirs)
     # The worker must not remove the scratch folder when this task dies: the launcher still uses it.
-    config = msgspec.structs.replace(config, assignment=assignment, scratch_dir=None)
+    config = replace(config, assignment=assignment, scratch_dir=None)
     environment = {k: v for k, v in os.environ.items() if k not in _THREAD_COUNTS} | variables
     how, startup_error = asyncio.run(run_process(config, environment))
     return how, startup_error

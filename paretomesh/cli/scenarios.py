@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 
 import msgspec
+from msgspec.structs import replace
 
 from paretomesh.common.errors import InputError
 from paretomesh.common.wording import counted, shown
@@ -34,10 +35,8 @@ def prepared_team(arguments: Namespace) -> Team:
     network = team.plan.network
     if network.transport != "mqtt":
         raise InputError("--broker is for MQTT. Add --transport mqtt, or leave --broker out.")
-    network = msgspec.structs.replace(
-        network, options=network.options | {"broker": arguments.broker}
-    )
-    return dataclasses.replace(team, plan=msgspec.structs.replace(team.plan, network=network))
+    network = replace(network, options=network.options | {"broker": arguments.broker})
+    return dataclasses.replace(team, plan=replace(team.plan, network=network))
 
 
 def _aimed_at_earlier(scenario: Scenario, run_dir: str, number: str) -> tuple[Scenario, str]:

@@ -247,10 +247,8 @@ def _front_lines(points: list[Point], front: dict[str, Any], convex: bool) -> li
     tally = ", ".join(f"{count:,} {name}" for name, count in counts.items())
     unchecked = " (no tolerance was set, so nothing checked that they are optimal)"
     lines.append(f"Points: {tally}{unchecked if 'completed' in counts else ''}")
-    dominated = [str(index) for index, flag in enumerate(front["dominated"], 1) if flag]
-    more = len(dominated) - _MAX_LISTED
-    some = ", ".join(dominated[:_MAX_LISTED]) + f" and {more:,} more" * (more > 0)
-    return [*lines, f"Dominated: {some or 'none'}"]
+    dominated = [index for index, flag in enumerate(front["dominated"], 1) if flag]
+    return [*lines, f"Dominated: {listed(dominated, _MAX_LISTED) or 'none'}"]
 
 
 def _print_table(

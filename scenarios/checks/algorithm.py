@@ -14,15 +14,8 @@ from paretomesh.scenarios.checks.ownership import has_own_variables
 from paretomesh.scenarios.scenario import Scenario, is_unstated
 from paretomesh.scenarios.team import Change
 
-
-def _flag(value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise InputError(f"must be true or false, not {wording.shown(value)}.")
-    return value
-
-
 _MINMAX = re.compile("min[-_ ]max", re.IGNORECASE)
-_CHECKS: dict[str, Callable[[Any], Any]] = {
+OPTIONS: dict[str, Callable[[Any], Any]] = {
     "method": lambda value: values.choice(value, METHODS),
     "step": values.positive,
     "step_decay": values.not_negative,
@@ -30,7 +23,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "rounds": lambda value: values.whole(value, 1, limits.MAX_ROUNDS),
     "tolerance": values.positive,
     "barrier_every": lambda value: values.whole(value, 1, limits.MAX_ROUNDS),
-    "barrier": _flag,
+    "barrier": values.flag,
     "scalarization": lambda value: values.choice(_MINMAX.sub(MINMAX, str(value)), SCALARIZATIONS),
 }
 
@@ -38,7 +31,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
 def checked_options(given: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     """Those of the method's options that are given. `prefix` goes before a key in messages."""
     checked = {}
-    for key, check in _CHECKS.items():
+    for key, check in OPTIONS.items():
         if given.get(key) is not None:
             with values.at(prefix + key):
                 checked[key] = check(given[key])
@@ -126,10 +119,8 @@ def checked_steps(
             f"algorithm.step is missing, and the method {scenario.method} needs a step{whose}. "
             'Give one, such as step = 0.01, or choose method = "admm", which needs none.'
         )
-    if (
-        len(sizes := sorted(set(filter(None, steps)))) > 1
-        and scenario.method == "priority-gradient"
-    ):
+    sizes = sorted(set(filter(None, steps)))
+    if len(sizes) > 1 and scenario.method == "priority-gradient":
         notes.append(
             f"The agents' steps are unequal ({sizes[0]:g} to {sizes[-1]:g}). A larger step acts "
             "as a higher priority, so the team ends at another Pareto point than the priorities "

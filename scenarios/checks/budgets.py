@@ -1,6 +1,5 @@
 """Limits on sums over the agents, and what each agent contributes to them."""
 
-from collections.abc import Mapping
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -80,9 +79,7 @@ class Budgets:
 
 
 def _table(given: Any, example: str) -> dict[str, Any]:
-    given = {} if given is None else given
-    if not isinstance(given, Mapping):
-        raise InputError(f"must be a table by the budget's name, such as {example}.")
+    given = values.by_name(given, f"by the budget's name, such as {example}")
     return dict(zip(distinct_names(given), given.values(), strict=True))
 
 

@@ -57,11 +57,10 @@ def _entry(given: Any, team: TeamNames) -> tuple[int, int, Any, Mapping[str, Any
             raise InputError(f"{key} is missing. A change needs a round and an agent.")
     with values.at("round"):
         round = values.whole(table["round"], 0, limits.MAX_ROUNDS)
-    leave = table.get("leave", False)
-    if not isinstance(leave, bool):
-        raise InputError(f"leave must be true or false, not {wording.shown(leave)}.")
-    if not isinstance(parameters := table.get("parameters", {}), Mapping):
-        raise InputError("parameters must be a table by name, such as { goal = [30, 5] }.")
+    with values.at("leave"):
+        leave = values.flag(table.get("leave", False))
+    with values.at("parameters"):
+        parameters = values.by_name(table.get("parameters"), "by name, such as { goal = [30, 5] }")
     if leave == (table.get("priorities") is not None or bool(parameters)):
         raise InputError("give either priorities or parameters, or else leave = true.")
     return round, team.index(table["agent"]), table.get("priorities"), parameters

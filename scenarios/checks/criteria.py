@@ -11,7 +11,7 @@ from paretomesh.common import wording
 from paretomesh.common.codec import Array
 from paretomesh.common.errors import InputError
 from paretomesh.scenarios import values
-from paretomesh.scenarios.names import TeamNames, distinct_names
+from paretomesh.scenarios.names import TeamNames, ranked_names
 from paretomesh.scenarios.scenario import Agent
 
 _MAXIMIZED = 'criteria = { profit = { maximize = "…" } }'
@@ -63,12 +63,8 @@ class Criteria:
 
 
 def _terms(agent: Agent) -> dict[str, tuple[Any, bool]]:
-    given = {} if agent.criteria is None else agent.criteria
-    if not isinstance(given, Mapping):
-        raise InputError('must be a table by name, such as { fuel = "sumsq(u)", time = "t" }.')
-    names = distinct_names(given)
-    if "*" in names:
-        raise InputError("the name '*' is kept for 'all the others' in priorities. Choose another.")
+    given = values.by_name(agent.criteria, 'by name, such as { fuel = "sumsq(u)", time = "t" }')
+    names = ranked_names(given)
     marked: Any = [] if agent.maximize is None or not given else agent.maximize
     marked = [marked] if isinstance(marked, str) else marked
     if not (isinstance(marked, list | tuple) and all(each in names for each in marked)):
@@ -99,9 +95,8 @@ def require_one_kind_of_code(parts: Sequence[Part], criteria: Sequence[str], age
 
 
 def _by_objective(given: Any, objectives: TeamNames, example: str) -> dict[int, float]:
-    given = {} if given is None else given.to_dict() if hasattr(given, "to_dict") else given
-    if not isinstance(given, Mapping):
-        raise InputError(f"must be a table by the {objectives.kind}'s name, such as {example}.")
+    given = given.to_dict() if hasattr(given, "to_dict") else given
+    given = values.by_name(given, f"by the {objectives.kind}'s name, such as {example}")
     found = {}
     for name, value in given.items():
         index = objectives.index(name)

@@ -55,16 +55,8 @@ class Datasets:
         with values.at("skip_missing"):
             skip_missing = values.flag(given.get("skip_missing", False))
         data, labels = given[kind], Labels() if kind == "logistic" else None
-        request = Request(
-            given,
-            weights,
-            names,
-            skip_missing,
-            labels,
-            [],
-            tuple(self._variables),
-            self._first_orders,
-        )
+        order = self._first_orders.setdefault(tuple(self._variables), [])
+        request = Request(given, weights, names, skip_missing, labels, [], order)
         source = f"The data of {agent}"
         if isinstance(data, str | os.PathLike):
             path = values.path(data, self._folder)

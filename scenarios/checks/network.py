@@ -85,11 +85,8 @@ def _faults(given: Any, team: TeamNames, edges: Collection[tuple[int, int]]) -> 
 
 def _slow(given: Any, team: TeamNames) -> dict[int, float]:
     with values.at("network.faults.slow"):
-        if not isinstance(given, Mapping):
-            raise InputError(
-                "must be a table of agents' names and factors, such as "
-                f'{{ "{team.names[0]}" = 10 }}, not {wording.shown(given)}.'
-            )
+        example = f'{{ "{team.names[0]}" = 10 }}'
+        given = values.by_name(given, f"of agents' names and factors, such as {example}")
         agents = [team.index(name) for name in given]
     factors = {}
     for agent, factor in zip(agents, given.values(), strict=True):
@@ -142,10 +139,9 @@ def _options(tables: Any, transport: str, folder: Path) -> dict[str, Any]:
 
 def option_table(given: Any, place: str, folder: Path) -> dict[str, Any]:
     """A transport's options, with each `*_file` path resolved against `folder`."""
-    if not isinstance(given, Mapping):
-        raise InputError(f"{place}: must be a table of options, not {wording.shown(given)}.")
-    options = dict(given)
-    for key, value in given.items():
+    with values.at(place):
+        options = dict(values.by_name(given, "of options"))
+    for key, value in options.items():
         if str(key).endswith("_file"):
             with values.at(f"{place}.{key}"):
                 options[key] = str(values.path(value, folder))

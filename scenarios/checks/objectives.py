@@ -89,8 +89,7 @@ def sense_of(objective: Any, maximize: Any) -> str:
 
 
 def constraint_texts(given: Any) -> tuple[str, ...]:
-    given = [] if given is None else [given] if isinstance(given, str) else given
-    return tuple(map(values.text, values.items(given, 'formulas such as "x + y <= 4"')))
+    return tuple(values.texts(given, 'formulas such as "x + y <= 4"'))
 
 
 class Problem:

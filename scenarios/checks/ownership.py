@@ -126,9 +126,8 @@ class Layout:
         self.variables = entry_names(self.shapes)
 
     def _checked_uses(self, given: Any, agent: int) -> list[str]:
-        given = [] if given is None else [given] if isinstance(given, str) else given
         found = []
-        for name in map(tidy, map(values.text, values.items(given, 'names such as "drone.p"'))):
+        for name in map(tidy, values.texts(given, 'names such as "drone.p"')):
             if name in self.owners:
                 found += [name] * (self.owners[name] != agent)
             elif name not in self.team_wide and name not in self.own[agent]:
@@ -242,12 +241,7 @@ class Layout:
         ends = [sum(sizes[:count]) for count in (team_wide, team_wide + sum(is_own), len(given))]
         ends.append(len(self.variables))
         places = entries.ranges(np.array(firsts, np.intp), np.array(sizes, np.intp))
-        return View(
-            entry_names(shapes),
-            shapes,
-            Ownership(firsts, *ends),
-            places,
-        )
+        return View(entry_names(shapes), shapes, Ownership(firsts, *ends), places)
 
     def _size(self, name: str) -> int:
         return math.prod(self.shapes[name])

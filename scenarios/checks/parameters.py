@@ -29,11 +29,8 @@ def checked_parameters(
     given: Any, taken: Mapping[str, Collection[str]], folder: Path, notes: list[str]
 ) -> Parameters:
     """`taken` has the names that are in use, under what they stand for, such as "a variable"."""
-    given = {} if given is None else given
-    if not isinstance(given, Mapping):
-        raise InputError(
-            'must be a table by name, such as { dt = 0.5, goal = [30, 5], prices = "prices.csv" }.'
-        )
+    example = '{ dt = 0.5, goal = [30, 5], prices = "prices.csv" }'
+    given = values.by_name(given, f"by name, such as {example}")
     arrays, files = {}, set()
     for name, value in zip(formula_names(given), given.values(), strict=True):
         for meaning, names in taken.items():

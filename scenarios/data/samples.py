@@ -33,9 +33,7 @@ class Request:
     skip_missing: bool
     labels: Labels | None  # for a logistic target, which is read as places among them
     notes: list[str]
-    variables: tuple[str, ...]
-    # For each list of variables, the columns of the team's first file matched to it by position.
-    first_orders: dict[tuple[str, ...], list[str]]
+    first_order: list[str]  # the columns of the team's first file to be matched by position
 
 
 def from_file(path: Path, request: Request) -> Array:
@@ -93,7 +91,8 @@ def _default_columns(
     is_exact = any(loose(table.header[column]) in map(loose, weights) for column in by_name)
     if len(others) != len(weights) or (strict and is_exact):
         raise unclear(names, weights)
-    earlier = request.first_orders.setdefault(request.variables, names)
+    earlier, is_first = request.first_order, not request.first_order
+    earlier += names * is_first
     first, here = (list(map(loose, order)) for order in (earlier, names))
     if first != here and sorted(first) == sorted(here):
         return [table.column(name) for name in earlier], earlier
@@ -103,7 +102,7 @@ def _default_columns(
             f"its columns ({wording.listed(names)}) differ from an earlier agent's "
             f"({wording.listed(earlier)}). List one per variable in features = […]."
         )
-    request.notes.extend([warning] * bool(warning and earlier is names))
+    request.notes.extend([warning] * bool(warning and is_first))
     return others, names
 
 

@@ -115,12 +115,10 @@ def simple_edges(
     edges = tuple(dict.fromkeys(_ascending(given)))
     limits.within(len(edges), limits.MAX_EDGES, "edges", "Use a sparser network.")
     if repeats := len(given) - len(edges):
-        notes.append(f"Merged {repeats} repeated edge{'s' * (repeats > 1)} in {source}.")
+        notes.append(f"Merged {wording.counted(repeats, 'repeated edge')} in {source}.")
     if loops := [names[one] for one, other in raw_graph.edges if one == other]:
-        notes.append(
-            f"Dropped {len(loops)} self-loop{'s' * (len(loops) > 1)} in {source}, "
-            f"at {wording.listed(loops, 5)}."
-        )
+        count = wording.counted(len(loops), "self-loop")
+        notes.append(f"Dropped {count} in {source}, at {wording.listed(loops, 5)}.")
     return edges
 
 

@@ -15,7 +15,7 @@ from paretomesh.scenarios.graphs.raw_graph import RawGraph, from_pairs, labels_o
 from paretomesh.scenarios.names import tidy
 from paretomesh.scenarios.readers.files import COMPRESSED_SUFFIXES, read_unpacked
 from paretomesh.scenarios.readers.rows import split_text
-from paretomesh.scenarios.readers.text import read_text
+from paretomesh.scenarios.readers.text import accept_guess, decode
 from paretomesh.scenarios.readers.workbooks import is_workbook, read_workbook
 
 _GML_START = re.compile(r'(?m)^[ \t]*+(?:\w++[ \t]++"[^"\n]*+"[ \t]*+)*+graph\s*+\[')
@@ -40,15 +40,14 @@ def read_graph(path: Path, notes: list[str], agents: Collection[str] = ()) -> Ra
     with values.at(path):
         if suffix in _OTHER_FORMATS:
             raise InputError(f"{suffix} files cannot be read. Save the graph as {_FORMATS}.")
-        sheet = read_workbook(data, agents) if is_workbook(data) else None
-    text = "" if sheet else read_text(path, notes, agents)
-    doubts = list(sheet.notes) if sheet else []
-    with values.at(path):
-        raw_graph = (
-            graph_from_sheet(sheet, agents, doubts)
-            if sheet
-            else _parse(text, suffix, agents, doubts)
-        )
+        if is_workbook(data):
+            sheet = read_workbook(data, agents)
+            raw_graph = graph_from_sheet(sheet, agents, doubts := list(sheet.notes))
+        else:
+            text, is_guess = decode(data, agents)
+            if is_guess:
+                accept_guess(text, path, notes)
+            raw_graph = _parse(text, suffix, agents, doubts := [])
         if not raw_graph.ids:
             raise InputError(f"the file has no nodes. It must be {_FORMATS}.")
     notes += (f"{path.name}: {doubt}" for doubt in doubts)

@@ -90,9 +90,7 @@ def read_graphml(text: str) -> RawGraph:
     keys = {key.get("id"): key.attrib for key in root.iterfind("{*}key")}
     nodes = {}
     for node in graph.iterfind(".//{*}node"):
-        if node.find("{*}graph") is None or _is_linked(
-            graph, node
-        ):  # or else it only groups others
+        if node.find("{*}graph") is None or _is_linked(graph, node):  # or it only groups others
             nodes[node.get("id")] = _graphml_attributes(node, keys)
             require_few_nodes(len(nodes))
     is_directed, pairs = graph.get("edgedefault") == "directed", []

@@ -20,6 +20,7 @@ from paretomesh.common.wording import counted
 from paretomesh.scenarios import limits, values
 from paretomesh.scenarios.names import loose
 from paretomesh.scenarios.readers.files import read_unpacked
+from paretomesh.scenarios.readers.headers import is_datum
 from paretomesh.scenarios.readers.numerals import readings
 from paretomesh.scenarios.readers.rows import Cell, Row, Sheet, cell_text, split_text
 from paretomesh.scenarios.readers.summaries import refuse_last_summary
@@ -178,8 +179,7 @@ def _is_label(cell: Cell) -> bool:
 
 
 def _is_heading(row: Row) -> bool:
-    is_data = any(readings(cell) or loose(cell) in MISSING - {""} for cell in row.cells)
-    return not is_data and any(map(_is_label, row.cells))
+    return not any(map(is_datum, row.cells)) and any(map(_is_label, row.cells))
 
 
 def _holds_labels(column: list[Cell]) -> bool:

@@ -97,7 +97,7 @@ def _header_and_body(
 def _below_titles(sheet: Sheet, names: Sequence[str], notes: list[str]) -> list[Row]:
     """The rows of a file whose columns the user has named."""
     rows = [row for row in sheet.rows if not _is_comment(row, len(names), ())]
-    titles = list(takewhile(lambda row: not any(map(_is_datum, row.cells)), rows[:HEAD_ROWS]))
+    titles = list(takewhile(lambda row: not any(map(is_datum, row.cells)), rows[:HEAD_ROWS]))
     if len(titles) == len(rows[:HEAD_ROWS]):  # all words, such as yes and no
         titles = []
     if not rows:
@@ -129,7 +129,7 @@ def _below_titles(sheet: Sheet, names: Sequence[str], notes: list[str]) -> list[
     return rows
 
 
-def _is_datum(cell: Cell) -> bool:
+def is_datum(cell: Cell) -> bool:
     return bool(readings(cell)) or loose(cell) in MISSING - {""}
 
 
@@ -144,7 +144,8 @@ def _has_row_names(sheet: Sheet, header: list[str], rows: list[Row], notes: list
         return False
     is_quoted = f"\n{sheet.quote}{names[0]}{sheet.quote}" in sheet.head
     if sheet.delimiter == ",":  # a decimal comma would also add a cell
-        return is_quoted and (names[0].isdigit() or not all(_is_digits(r.cells[-1]) for r in rows))
+        lasts = (cell_text(row.cells[-1]) for row in rows)
+        return is_quoted and (names[0].isdigit() or not all(map(str.isdigit, lasts)))
     is_count = all(map(str.isdigit, names))
     if not is_count and any(map(readings, names)):
         return False
@@ -154,10 +155,6 @@ def _has_row_names(sheet: Sheet, header: list[str], rows: list[Row], notes: list
             "If the header lacks another name, add it."
         )
     return True
-
-
-def _is_digits(cell: Cell) -> bool:
-    return cell_text(cell).isdigit()
 
 
 def _fitted(

@@ -7,9 +7,7 @@ from pathlib import Path
 
 from paretomesh.common import wording
 from paretomesh.common.errors import InputError
-from paretomesh.scenarios import limits, values
 from paretomesh.scenarios.names import loose
-from paretomesh.scenarios.readers.files import read_unpacked
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (
@@ -32,24 +30,12 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_text(
-    path: str | Path, notes: list[str] | None = None, expected: Collection[str] = ()
-) -> str:
-    """The file's text, with \\n for every line end.
+def decode(data: bytes, expected: Collection[str] = ()) -> tuple[str, bool]:
+    """The text, with \\n for every line end, and whether Windows-1252 was only a guess.
 
     A file in a code page does not say which. It is read as the one that spells the most of the
-    `expected` names; failing that as Windows-1252, with a line in `notes`, if it looks like it.
+    `expected` names, and failing that as Windows-1252.
     """
-    data = read_unpacked(path, limits.MAX_TEXT_BYTES)
-    with values.at(path):
-        text, guessed = decode(data, expected)
-        if guessed:
-            accept_guess(text, path, notes)
-    return text
-
-
-def decode(data: bytes, expected: Collection[str] = ()) -> tuple[str, bool]:
-    """The text, and whether Windows-1252 was only a guess."""
     encoding, guessed = _marked_encoding(data), False
     try:
         # With UTF-8's mark in it, Python would store ASCII text at two bytes a character.
@@ -94,7 +80,7 @@ def _page_that_spells(expected: Collection[str], data: bytes) -> str | None:
     return best
 
 
-def accept_guess(text: str, path: str | Path, notes: list[str] | None) -> None:
+def accept_guess(text: str, path: str | Path, notes: list[str]) -> None:
     """Raises if text read as Windows-1252 looks garbled; otherwise adds a warning to `notes`."""
     garbled = _NOT_WESTERN.search(text)
     place = garbled or re.search(r"[^\x00-\x7f]", text)
@@ -107,8 +93,7 @@ def accept_guess(text: str, path: str | Path, notes: list[str] | None) -> None:
             f"the file's encoding is not UTF-8, and it does not say which code page it uses: as "
             f"Windows-1252, line {line} would read {reading}. Save it as UTF-8."
         )
-    if notes is not None:
-        notes.append(
-            f"{path} is not UTF-8, so it was read as Windows-1252: line {line} reads {reading}. "
-            "If that is wrong, save it as UTF-8."
-        )
+    notes.append(
+        f"{path} is not UTF-8, so it was read as Windows-1252: line {line} reads {reading}. "
+        "If that is wrong, save it as UTF-8."
+    )

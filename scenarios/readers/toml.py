@@ -28,7 +28,7 @@ _PAIR = re.compile(r"\[\s*+([^\[\],\n]++),\s*+([^\[\],\n]*[^\[\],\s])[\s,]*\]")
 _LIST_END = re.compile(r"\][\s,]*\]")
 
 
-def read_toml(path: str | Path, notes: list[str] | None = None) -> dict[str, Any]:
+def read_toml(path: str | Path, notes: list[str]) -> dict[str, Any]:
     data = read_bytes(path, limits.MAX_TEXT_BYTES)
     with values.at(path):
         text, guessed = decode(data)

@@ -6,9 +6,9 @@ import pytest
 
 from paretomesh.common.errors import InputError
 from paretomesh.scenarios import limits
+from paretomesh.scenarios.graphs.formats import read_graph
 from paretomesh.scenarios.loading import load
 from paretomesh.scenarios.prepare import prepare
-from paretomesh.scenarios.readers.text import read_text
 from paretomesh.scenarios.readers.toml import read_toml
 from support.scenario_files import bits, scenario_text, team_of, write
 
@@ -83,7 +83,7 @@ def test_paths_with_spaces_and_backslashes_start_at_the_scenario(tmp_path):
 )
 def test_bad_toml_gets_its_line_and_a_remedy(tmp_path, line, remedy):
     with pytest.raises(InputError, match=remedy) as caught:
-        read_toml(write(tmp_path / "a.toml", f"a = 1\n{line}\n"))
+        read_toml(write(tmp_path / "a.toml", f"a = 1\n{line}\n"), [])
     assert "a.toml" in str(caught.value) and line.partition("\n")[0] in str(caught.value)
 
 
@@ -94,7 +94,7 @@ def test_bad_toml_gets_its_line_and_a_remedy(tmp_path, line, remedy):
 )
 def test_monstrous_toml_gets_a_short_refusal(tmp_path, content):
     with pytest.raises(InputError) as caught:
-        read_toml(write(tmp_path / "a.toml", content))
+        read_toml(write(tmp_path / "a.toml", content), [])
     assert len(str(caught.value)) < 700
 
 
@@ -105,7 +105,7 @@ def test_what_is_not_a_readable_file_is_refused(tmp_path):
     causes = {"pipe": "a pipe", ".": "a folder", "huge.toml": "32 MiB", "hug.toml": "'huge.toml'"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):
-            read_text(tmp_path / name)
+            read_graph(tmp_path / name, [])
 
 
 def test_a_no_break_space_in_a_name_is_a_space(tmp_path):

@@ -23,7 +23,7 @@ class Lookup:
     def __init__(
         self, host: str, on_change: Callable[[], None], warn: Callable[[str], None]
     ) -> None:
-        self.is_named = not _is_address(host)
+        self.is_named = ip_address(host) is None
         self.address = None if self.is_named else host
         self._host, self._on_change, self._warn = host, on_change, warn
         self._loop = asyncio.get_running_loop()
@@ -71,9 +71,9 @@ def resolve(host: str) -> str | None:
     return str(min(found, key=lambda each: each[0] != socket.AF_INET)[4][0])
 
 
-def _is_address(host: str) -> bool:
+def ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    """None for a name."""
     try:
-        ipaddress.ip_address(host)
+        return ipaddress.ip_address(host)
     except ValueError:
-        return False
-    return True
+        return None

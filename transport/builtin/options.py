@@ -1,6 +1,5 @@
 """Reading a transport's table of options, and its credentials, which are kept out of that table."""
 
-import difflib
 import os
 import ssl
 from collections.abc import Mapping
@@ -11,6 +10,7 @@ import msgspec
 from msgspec import Struct
 
 from paretomesh.common.errors import InputError
+from paretomesh.common.wording import suggestion
 
 T = TypeVar("T", bound=Struct)
 _SECRET_WORDS = ("pass", "secret", "token", "pwd")
@@ -98,9 +98,8 @@ def _unknown(transport: str, key: str, known: list[str]) -> str:
             "a password is never an option, because options are stored with the run. "
             f"Set password_file, or PARETOMESH_{transport.upper()}_PASSWORD."
         )
-    meant = ["broker"] if key in ("host", "port", "url") and "broker" in known else []
-    meant = meant or difflib.get_close_matches(key, known, 1)
-    nearest = "".join(f" Did you mean {name!r}?" for name in meant)
+    is_broker = key in ("host", "port", "url") and "broker" in known
+    nearest = suggestion("broker" if is_broker else key, known)
     return f"there is no such option.{nearest} Choose from: {', '.join(sorted(known))}."
 
 
