@@ -13,7 +13,8 @@ from pathlib import Path
 
 import paretomesh
 
-SCENARIO = """\
+# For the methods that take neither own variables nor budgets.
+PLAIN = """\
 format = 1
 problem = { variables = ["x", "y"], lower = -10, constraints = ["x + y <= 3"] }
 network.topology = "path"
@@ -24,6 +25,28 @@ agents = [
   { name = "b", objective = { quadratic = [2, 4], linear = [0, -8] }, constraints = ["y <= 1.5"] },
   { name = "c", objective = { least_squares = "data.csv", target = "t" } },
 ]
+"""
+COUPLED = """\
+format = 1
+problem = { variables = ["y"], parameters = { reach = 1 }, budgets = { power = "<= [3, 9]" } }
+algorithm.rounds = 2000
+changes = [{ round = 30, agent = "a", priorities = [1, 1, 4], parameters = { goal = [5, 2] } }]
+[[agents]]
+name = "a"
+variables = { p = 2 }
+parameters = { goal = [4, 1] }
+objective = "sumsq(p - goal) + abs(y - 1)"
+contributes = { power = "p" }
+[[agents]]
+name = "b"
+variables = { p = 2 }
+maximize = "-sumsq(p - 1) - y^2"
+constraints = ["abs(p - a.p) <= reach"]
+contributes = { power = "p" }
+[[agents]]
+name = "c"
+variables = ["x"]
+objective = { least_squares = "data.csv", target = "t" }
 """
 DATA = "x,y,t\n1,0,2\n0,1,3\n1,1,4\n"
 
@@ -40,13 +63,14 @@ async def interrupt(scenario, method, out):
 
 
 def fill(folder):
-    scenario = folder / "team.toml"
-    scenario.write_text(SCENARIO)
+    plain, coupled = folder / "plain.toml", folder / "team.toml"
+    plain.write_text(PLAIN)
+    coupled.write_text(COUPLED)
     (folder / "data.csv").write_text(DATA)
-    for method in ("priority-gradient", "nids", "admm"):
+    for method, scenario in (("priority-gradient", plain), ("nids", plain), ("admm", coupled)):
         paretomesh.run(scenario, method=method, out=folder / f"finished-{method}", reference=True)
         asyncio.run(interrupt(scenario, method, folder / f"interrupted-{method}"))
-    paretomesh.sweep(scenario, points=6, out=folder / "finished-front")
+    paretomesh.sweep(coupled, points=4, out=folder / "finished-front")
     deploy = [sys.executable, "-m", "paretomesh", "deploy", "team.toml", "--out", "deployment"]
     subprocess.run(deploy, cwd=folder, check=True)
     for path in folder.rglob("secret.key"):  # no secret is ever committed; the test makes new ones

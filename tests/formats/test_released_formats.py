@@ -38,6 +38,9 @@ def holds(new, old):
 def assert_same_answer(document, expected):
     assert (document["status"], document["changes"]) == (expected["status"], expected["changes"])
     assert document["points"][0]["x"] == pytest.approx(expected["points"][0]["x"], abs=1e-7)
+    for name, budget in expected["points"][0].get("budgets", {}).items():
+        found = document["points"][0]["budgets"][name]
+        assert found["price"] == pytest.approx(budget["price"], abs=1e-6)
 
 
 def test_there_is_a_sample():
