@@ -10,17 +10,17 @@ The arrays are flat over the agent's channels (channels.py), with the setting as
     theirs          the neighbours' values, as last heard
     first           P's first diagonal, which comes from the ends' curvature
     safe…           P's diagonal and λ when they were last known to be sound: see `_relieve`
-    anchor…, moved… z and λ at the last change of the problem, and their move since the one before
-    unchanged       the steps since then: see `_predict`
     strain          the largest `_strain` since the problem last changed
     stage           _GUESSING in the first round, _CENTRING in the second, and then 0
+
+tracking.py adds what it needs to follow changing data.
 """
 
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from paretomesh.agents.methods import penalties
+from paretomesh.agents.methods import penalties, tracking
 from paretomesh.agents.methods.channels import Group
 from paretomesh.common.codec import Array, Arrays
 
@@ -37,11 +37,7 @@ FLAT_KEYS = (
     "stage",
     "first",
     "strain",
-    "anchor_centres",
-    "anchor_duals",
-    "moved_centres",
-    "moved_duals",
-    "unchanged",
+    *tracking.KEYS,
 )
 # γ, a heuristic. ADMM converges for 0 < γ < 2. Above 1 it is usually faster, and near 2 it swings.
 _RELAXATION = 1.5
@@ -49,8 +45,6 @@ _GUESSING, _CENTRING = 2.0, 1.0
 # Heuristics for `_strain`. The ends are stuck apart if s is this small beside r. Undoing a growth
 # of P by the second takes about as many rounds as a cold start.
 _STUCK, MAX_STRAIN = 0.1, 1e9
-# Heuristic: changes fewer steps apart count as one, since agents' readings do not arrive together.
-_MIN_PERIOD = 4
 
 
 def first_state(groups: list[Group], guesses: Array) -> Arrays:
@@ -114,31 +108,7 @@ def advance(groups: list[Group], state: Arrays, theirs: Array, ages: Any, agents
         state["strain"] = np.maximum(state["strain"], np.where(is_due, _strain(groups, state), 0.0))
     state["unchanged"] = state["unchanged"] + 1
     if has_changed:
-        _predict(groups, state, (ages == 0) & (state["unchanged"] >= _MIN_PERIOD))
-
-
-def _predict(groups: list[Group], state: Arrays, is_changed: Mask) -> None:
-    """In a closed loop the optimum drifts, and a few steps after each change would lag behind it.
-
-    So z and λ repeat the move that they made since the last change, as far as it was itself a repeat
-    of the one before: by the two moves' inner product, over the larger of their squares. A lone
-    change, or noise, thus moves little. This only chooses a start, so it leaves the answer alone.
-    """
-    keys, own = ("centres", "duals"), diagonal(groups, state)
-    now, anchors, before = (
-        np.array([state[prefix + key] for key in keys]) for prefix in ("", "anchor_", "moved_")
-    )
-    moves, gains = now - anchors, np.empty(own.shape)
-    products = np.array([moves * before, moves * moves, before * before])
-    products = products[:, 0] * own + products[:, 1] / own
-    for group in groups:
-        alike, *squares = np.add.reduce(group.of(products), axis=-1)
-        gains[:, group.span] = (alike / np.maximum(*squares)).repeat(group.size, axis=1)
-    predicted = now + np.where(gains > 0, gains, 0.0) * moves  # a gain is nan with no move
-    for prefix, values in (("", predicted), ("anchor_", now), ("moved_", moves)):
-        for key, value in zip(keys, values, strict=True):
-            state[prefix + key] = np.where(is_changed, value, state[prefix + key])
-    state["unchanged"] = np.where(is_changed, 0.0, state["unchanged"])
+        tracking.follow(groups, state, diagonal(groups, state), ages == 0)
 
 
 def diagonal(groups: list[Group], state: Arrays) -> Array:

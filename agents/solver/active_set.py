@@ -40,6 +40,7 @@ _ROUNDING = 1e-14  # some fifty roundings of a row's terms
 _CONSISTENT = 1e-7  # of the step: an active row that is further from 0 contradicts the others
 _MAX_BATCHED_SIZE = 48  # variables and rows, up to which all settings are solved by one call
 _MAX_SPARSE_SHARE = 0.15  # of a matrix's entries, beyond which a dense factorization is quicker
+_MAX_DENSE_SIZE = 96  # up to which it is quicker anyway, and OpenBLAS starts no threads
 _KEPT_BYTES = 8 << 20  # about the most that kept factorizations take; the newest is always kept
 _CLARABEL_TOLERANCE = 1e-11  # tight, so that its answer shows the active set
 
@@ -59,6 +60,17 @@ class _Scaled(NamedTuple):
         return _Scaled(metric, *(each[settings] for each in self[1:]))
 
 
+class _Face(NamedTuple):
+    """What follows from an active set too. The last one is kept, since most rounds repeat it."""
+
+    scaled: _Scaled
+    key: bytes
+    fixed: tuple[NDArray[np.intp], NDArray[np.intp]]  # the settings and the variables
+    lone: NDArray[np.intp]  # the rows of one variable that fix them
+    units: Array  # of the unknowns, and 0 for the rest
+    solve: _Solve
+
+
 class ActiveSet:
     def __init__(self, form: Polyhedral) -> None:
         self._form, rows = form, form.rows
@@ -75,6 +87,7 @@ class ActiveSet:
         self._lone_slopes = entries.data[lone]
         self.set_offset(rows.offset)
         self._scaled: _Scaled | None = None
+        self._face: _Face | None = None
         self._kept: dict[bytes, tuple[_Solve, int]] = {}
 
     def set_offset(self, offset: Array) -> None:
@@ -145,33 +158,48 @@ class ActiveSet:
     ) -> tuple[Array, Array, Array]:
         """The point, the multipliers and the rows, with this active set."""
         size, p = self._size, p.copy()
-        settings, lone = np.nonzero(is_active[:, self._lone_rows])
-        is_first = np.diff(settings * size + self._lone_columns[lone], prepend=-1) != 0
-        settings, lone = settings[is_first], lone[is_first]
-        fixed, fixing = (settings, self._lone_columns[lone]), (settings, self._lone_rows[lone])
-        is_unknown = np.concatenate([np.ones(x.shape, dtype=bool), is_active], axis=1)
-        is_unknown[fixed] = is_unknown[:, size:][fixing] = False
-        solve = self._factorized(scaled, is_unknown)
-        units = np.concatenate([scaled.lengths, 1 / scaled.spans], axis=1) * is_unknown
+        face = self._face_of(scaled, is_active)
+        fixed, lone, units = face.fixed, face.lone, face.units
         step, u = np.zeros(x.shape), _times(self._a, x) + self._offset
         step[fixed] = self._lone_roots[lone] - x[fixed]
 
-        def stationarity() -> Array:
-            curved = scaled.metric.times(step)
-            for hessian, weight in zip(self._h, scaled.weights.T, strict=True):
-                curved += weight[:, None] * _times(hessian, step)
-            return gradient + curved + self._a.transposed(p[:, :, None])[:, :, 0]
+        def stationarity(has_moved: bool) -> Array:
+            pulled = gradient + self._a.transposed(p[:, :, None])[:, :, 0]
+            if has_moved:
+                pulled += scaled.metric.times(step)
+                for hessian, weight in zip(self._h, scaled.weights.T, strict=True):
+                    pulled += weight[:, None] * _times(hessian, step)
+            return pulled
 
-        for _ in range(2):
-            residuals = np.concatenate([stationarity(), u + _times(self._a, step)], axis=1)
-            correction = solve(residuals * units) * units
+        for has_moved in (bool(step.any()), True):
+            rows = u + _times(self._a, step) if has_moved else u
+            residuals = np.concatenate([stationarity(has_moved), rows], axis=1)
+            correction = face.solve(residuals * units) * units
             step -= correction[:, :size]
             p -= correction[:, size:]
         y = x + step
         if len(lone):
-            p[fixing] -= stationarity()[fixed] / self._lone_slopes[lone]
+            p[fixed[0], self._lone_rows[lone]] -= (
+                stationarity(True)[fixed] / self._lone_slopes[lone]
+            )
             y[fixed] = self._lone_roots[lone]
         return y, p, _times(self._a, y) + self._offset
+
+    def _face_of(self, scaled: _Scaled, is_active: Mask) -> _Face:
+        face, size = self._face, self._size
+        if face and face.scaled is scaled and face.key == is_active.tobytes():
+            return face
+        settings, lone = np.nonzero(is_active[:, self._lone_rows])
+        places, is_first = settings * size + self._lone_columns[lone], np.ones(len(lone), bool)
+        is_first[1:] = places[1:] != places[:-1]
+        settings, lone = settings[is_first], lone[is_first]
+        fixed = settings, self._lone_columns[lone]
+        is_unknown = np.concatenate([np.ones(scaled.lengths.shape, bool), is_active], axis=1)
+        is_unknown[fixed] = is_unknown[settings, size + self._lone_rows[lone]] = False
+        units = np.concatenate([scaled.lengths, 1 / scaled.spans], axis=1) * is_unknown
+        solve = self._factorized(scaled, is_unknown)
+        self._face = _Face(scaled, is_active.tobytes(), fixed, lone, units, solve)
+        return self._face
 
     def _factorized(self, scaled: _Scaled, is_unknown: Mask) -> _Solve:
         if len(is_unknown) > 1 and is_unknown.shape[1] > _MAX_BATCHED_SIZE:
@@ -294,11 +322,12 @@ def _times(matrix: Matrix, vectors: Array) -> Array:
 
 
 def _decomposed(system: Entries, size: int) -> tuple[_Solve, int]:
-    if len(system.rows) > _MAX_SPARSE_SHARE * size * size:
+    if size <= _MAX_DENSE_SIZE or len(system.rows) > _MAX_SPARSE_SHARE * size * size:
         factors, pivots, _ = linalg.lapack.dgetrf(system.dense(size)[0].T, overwrite_a=True)
         return (lambda side: linalg.lapack.dgetrs(factors, pivots, side)[0]), size * size
     try:
-        lu = splu(sparse.csc_array((system.values[0], (system.rows, system.columns)), (size, size)))
+        matrix = sparse.csc_array((system.values[0], (system.rows, system.columns)), (size, size))
+        lu = splu(matrix, relax=1, panel_size=4)  # the defaults suit denser matrices
     except RuntimeError:  # it is singular
         return (lambda side: np.full(size, np.nan)), 0
     return lu.solve, 2 * lu.nnz

@@ -5,6 +5,7 @@ the rows in polyhedral.py.
 """
 
 from collections.abc import Sequence, Set
+from dataclasses import replace
 from functools import reduce
 from operator import mul
 
@@ -32,6 +33,8 @@ class QuadraticProblem(CompositeProblem):
     is_sparse = True
 
     def __init__(self, objective: Objective | Sequence[Objective], region: Constraints) -> None:
+        if isinstance(objective, Objective):  # which each change of a parameter would build anew
+            objective = replace(objective, quick_gradient=None)
         super().__init__(objective, region)
         self._form = form = polyhedral(self.parts, region)
         self._kink_rows = len(form.parts)

@@ -30,7 +30,7 @@ _LARGE_TEAM = 200  # a larger team is sampled less often, since a snapshot costs
 # In rounds. Shorter gaps spend more time on snapshots; longer ones notice convergence later.
 _MIN_SNAPSHOT_GAP = 4
 _MAX_SNAPSHOT_GAP = 2000
-_LIVE_SNAPSHOT_GAP = 16  # while parameters keep changing
+_LIVE_SNAPSHOT_GAP, _MAX_LIVE_SNAPSHOT_GAP = 16, 64  # after new data, and while it keeps coming
 # A larger batch shares each round's overhead among more settings, but needs more memory.
 _BATCH_SETTINGS = 2000
 _BATCH_MESSAGE_NUMBERS = 1 << 17  # 1 MiB in one agent's message
@@ -107,9 +107,9 @@ class Batch(Struct):
         self.next_snapshot = -(-min(self.next_sample, self.round + gap) // every) * every
 
     def schedule_after_new_data(self, plan: TeamPlan) -> None:
-        """Data may change every few rounds, so that must neither cause nor put off a snapshot."""
-        due, every = self.last_snapshot + _LIVE_SNAPSHOT_GAP, plan.algorithm.barrier_every
-        self.next_sample = max(self.round + 1, due)
+        """Data may change every few rounds, so that puts off a snapshot, but not for ever."""
+        due = min(self.round + _LIVE_SNAPSHOT_GAP, self.last_snapshot + _MAX_LIVE_SNAPSHOT_GAP)
+        self.next_sample, every = max(self.round + 1, due), plan.algorithm.barrier_every
         self.next_snapshot = -(-self.next_sample // every) * every
 
     def stop_growing(self) -> None:
