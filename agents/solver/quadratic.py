@@ -41,7 +41,7 @@ class QuadraticProblem(CompositeProblem):
         self.multipliers = len(form.rows.offset)
         entries = sum(matrix.nnz for matrix in (*form.hessians, form.rows.matrix))
         self.may_block = entries > _MAX_QUICK_ENTRIES
-        self._a = as_matrix(form.rows.matrix)
+        self._a, self._squares = as_matrix(form.rows.matrix), form.rows.matrix**2
         self._whole = ActiveSet(form)
         self._projection: ActiveSet | None = None
 
@@ -109,27 +109,29 @@ class QuadraticProblem(CompositeProblem):
         form, matrix, weights = self._form, self._form.rows.matrix, self._weights_for(x)
         (low, high), slope = form.intervals(weights), _mixed(form.slopes, weights)
         p, u = np.clip(multipliers, low, high), self._rows(x)
-        spans = np.maximum(np.sqrt([matrix**2 @ each for each in lengths * lengths]), 1e-150)
+        spans = np.maximum(np.sqrt(self._squares @ (lengths * lengths).T).T, 1e-150)
         duals = Interval(low, high)
         springs = duals.spring(u, p, 1 / spans, np.ones(1))
         springs += np.isinf(low) * energy[:, None] / spans / spans * (np.diff(matrix.indptr) > 0)
-        curvatures = [
-            sum(map(mul, form.hessians, row), matrix.T @ (sparse.diags_array(k) @ matrix))
-            for k, row in zip(springs, weights, strict=True)
-        ]
-        is_small = x.shape[1] <= _MAX_DENSE_SIZE
         return Certificate(
             gradient=self._smooth.gradient(x) + slope + self._spread(p),
             magnitude=self._smooth.magnitude(x) + np.abs(slope) + self._spread(p, True),
-            curvature=np.array([c.toarray() for c in curvatures])
-            if is_small
-            else Entries.stacked(curvatures),
+            curvature=self._curvatures(springs, weights),
             gap=(duals.gap(u, p) / spans).max(axis=1, initial=0.0),
             error=np.zeros(x.shape),
             noise=np.zeros(len(x)),
             doubts={},
             slackness=(p * u)[:, self._kink_rows :].sum(axis=1),
         )
+
+    def _curvatures(self, springs: Array, weights: Array) -> Array | Entries:
+        hessians, matrix = self._form.hessians, self._form.rows.matrix
+        pairs = zip(springs, weights, strict=True)
+        if matrix.shape[1] > _MAX_DENSE_SIZE:
+            stiff = ((matrix.T @ (sparse.diags_array(k) @ matrix), row) for k, row in pairs)
+            return Entries.stacked([sum(map(mul, hessians, row), each) for each, row in stiff])
+        a, hessians = matrix.toarray(), [hessian.toarray() for hessian in hessians]
+        return np.array([sum(map(mul, hessians, row), a.T * k @ a) for k, row in pairs])
 
     def normal(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
         p = np.clip(multipliers, *self._form.rows[2:])

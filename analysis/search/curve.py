@@ -31,6 +31,7 @@ _END_TOLERANCE = 1e-3  # a point this near an end, in normalized objective space
 _AIM_TOLERANCE = 0.15  # a target is met by a point within this share of the spacing
 _MAX_PASSES = 5  # of refinement
 _MAX_INEXACT_PASSES = 3  # if no point converged, since each pass then runs to the round limit
+_STATIONS = np.linspace(0, 1, 17)  # at which a segment's length is measured
 _STRAIGHT = 1e-6  # a regret below this share of its terms is 0, within a converged point's error
 
 
@@ -135,8 +136,9 @@ class CurveSearch:
         members = self._members()
         if len(members) < 2:
             return np.empty(0)
-        lengths = self._lengths(members)
         regrets, straight = self._regrets(members)
+        arcs = self._arcs(members, np.isfinite(regrets.sum(axis=1)))
+        lengths = arcs[:, -1].copy()
         jumps = straight & (lengths > 2 * lengths.sum() / (self._count - 1))
         if jumps.any():
             self.pool.warnings.append(FLAT_WARNING)
@@ -150,6 +152,8 @@ class CurveSearch:
         along = (targets - arc[segment]) / lengths[segment]
         unmet = np.minimum(along, 1 - along) * lengths[segment] > _AIM_TOLERANCE * spacing
         segment, along = segment[unmet], along[unmet]
+        ways = zip(along * lengths[segment], arcs[segment], strict=True)
+        along = np.array([np.interp(way, arc, _STATIONS) for way, arc in ways])
         # Halfway along, the priorities are normal to the chord, which exposes a straight part.
         if try_chords:
             wide = np.flatnonzero(lengths > 2 * spacing)
@@ -157,6 +161,21 @@ class CurveSearch:
         ends = self._asked[members]
         odds = _between(ends[segment], ends[segment + 1], regrets[segment], along)
         return np.setdiff1d(odds.round(12), self._asked)  # rounded, so near-repeats merge
+
+    def _arcs(self, members: Indices, is_curved: Mask) -> Array:
+        """The length of each segment's parabola (see `_between`) up to each of the `_STATIONS`."""
+        values, odds = self.pool.objectives[members] @ self._shares.T, self._asked[members]
+        slopes = 10.0**odds  # how fast the first side rises as the second falls
+        rise, fall = (np.diff(values, axis=0) * [1, -1]).T
+        # Where the ends' tangents meet, as shares of the chord's rise and fall.
+        with np.errstate(all="ignore"):  # repeats have no chord
+            first = (slopes[1:] * fall - rise) / np.diff(slopes)
+            corner = np.column_stack([slopes[:-1] * first / rise, first / fall])
+        is_curved = is_curved & ((corner >= 0) & (corner <= 1)).all(axis=1)
+        corner, t = np.where(is_curved[:, None], corner, 0.5)[:, None], _STATIONS[:, None]
+        paths = (2 * t * (1 - t) * corner + t * t) * np.diff(self._places(members), axis=0)[:, None]
+        steps = np.diff(paths, axis=1, prepend=0.0)
+        return np.asarray(np.linalg.norm(steps, axis=2).cumsum(axis=1))
 
     def _regrets(self, members: Indices) -> tuple[Array, Mask]:
         """Each segment's two regrets, (k, 2), and whether the segment is straight.

@@ -247,9 +247,10 @@ class RunLoop:
     def _decide(
         self, batch: Batch, snapshot: Snapshot, at_limit: bool
     ) -> Script[list[Verdict | None]]:
-        verdicts = yield from ask_verdicts(
-            self._holdings_of(batch), batch, snapshot, at_limit, self._log
-        )
+        verdicts: list[Verdict | None] = [None] * len(batch.running)
+        if at_limit or batch.round >= batch.next_test:
+            holdings = self._holdings_of(batch)
+            verdicts = yield from ask_verdicts(holdings, batch, snapshot, at_limit, self._log)
         if self.plan.front:
             slow = give_up_slow(self.progress, batch, not self.plan.front.convex)
             verdicts = [verdict or late for verdict, late in zip(verdicts, slow, strict=True)]

@@ -31,6 +31,9 @@ _LARGE_TEAM = 200  # a larger team is sampled less often, since a snapshot costs
 _MIN_SNAPSHOT_GAP = 4
 _MAX_SNAPSHOT_GAP = 2000
 _LIVE_SNAPSHOT_GAP, _MAX_LIVE_SNAPSHOT_GAP = 16, 64  # after new data, and while it keeps coming
+# In a search, some setting comes to rest at nearly every snapshot, and testing it costs about as
+# much as ten rounds. So its tests are this far apart, or this many to a doubling of the rounds.
+_SEARCH_TEST_GAP, _SEARCH_TESTS = 8, 10
 # A larger batch shares each round's overhead among more settings, but needs more memory.
 _BATCH_SETTINGS = 2000
 _BATCH_MESSAGE_NUMBERS = 1 << 17  # 1 MiB in one agent's message
@@ -86,6 +89,7 @@ class Batch(Struct):
     criteria: int = 0  # how many there are
     targets: Array | None = None  # (running, all objectives), under min-max
     max_samples: int = _MAX_SAMPLES
+    next_test: int = 0  # a snapshot before this round only serves the traces
 
     @property
     def ranked(self) -> list[int]:
@@ -102,9 +106,15 @@ class Batch(Struct):
         if plan.algorithm.tolerance is not None:
             # A gap of 4% of the rounds so far keeps the rounds run after convergence to that share.
             gap = min(max(_MIN_SNAPSHOT_GAP, since // 25), gap)
-        every = plan.algorithm.barrier_every
-        # Rounded up to a barrier.
-        self.next_snapshot = -(-min(self.next_sample, self.round + gap) // every) * every
+        due, every = self.round + gap, plan.algorithm.barrier_every
+        # Tests may restart a setting that is not convex. `run` must do so in the same round as the
+        # sweep did, or a point's recipe could lead to another local optimum.
+        is_convex_search = plan.front and plan.front.fills and plan.front.convex
+        if plan.algorithm.barrier and (is_convex_search or self.targets is not None):
+            if self.round >= self.next_test or not since:
+                self.next_test = self.round + max(gap, _SEARCH_TEST_GAP, since // _SEARCH_TESTS)
+            due = self.next_test
+        self.next_snapshot = -(-min(self.next_sample, due) // every) * every  # up to a barrier
 
     def schedule_after_new_data(self, plan: TeamPlan) -> None:
         """Data may change every few rounds, so that puts off a snapshot, but not for ever."""
@@ -123,7 +133,7 @@ class Batch(Struct):
             snapshot.disagreement,
             snapshot.priority_spread,
         )
-        rows = np.column_stack(columns).tolist()
+        rows, corners = np.column_stack(columns).tolist(), self._traced_priorities(snapshot)
         for position, number in enumerate(self.running):
             setting = self.settings[number]
             sampled = setting.trace and setting.trace[-1][0] == snapshot.round
@@ -135,7 +145,7 @@ class Batch(Struct):
                 del setting.trace[crowded], setting.priority_trace[crowded : crowded + 1]
             setting.trace.append(rows[position])
             if number < TRACED_SETTINGS:
-                setting.priority_trace.append(self._traced_priorities(snapshot, position))
+                setting.priority_trace.append(corners[position].copy())
 
     def point(self, snapshot: Snapshot, position: int, verdict: Verdict) -> PointRecord:
         """The outcome of the running setting at `position`, with a place for every agent."""
@@ -191,14 +201,14 @@ class Batch(Struct):
         rows = min(TRACED_AGENTS, self.team_size)
         return rows, min(TRACED_AGENTS, self.criteria) or rows
 
-    def _traced_priorities(self, snapshot: Snapshot, position: int) -> Array:
-        """The top left corner of the priority matrix W, with nan for agents that have left."""
+    def _traced_priorities(self, snapshot: Snapshot) -> Array:
+        """The top left corner of each setting's priority matrix W; nan for agents that left."""
         rows = [agent for agent in self.present[:TRACED_AGENTS] if agent < TRACED_AGENTS]
         columns = [each for each in self.ranked[:TRACED_AGENTS] if each < TRACED_AGENTS]
-        corner = np.full(self._traced_shape, math.nan)
-        shown = snapshot.agent_priorities[: len(rows), position, : len(columns)]
-        corner[np.ix_(rows, columns)] = shown
-        return corner
+        shown = snapshot.agent_priorities[: len(rows), :TRACED_SETTINGS, : len(columns)]
+        corners = np.full((shown.shape[1], *self._traced_shape), math.nan)
+        corners[:, np.array(rows, np.intp)[:, None], columns] = shown.swapaxes(0, 1)
+        return corners
 
 
 class Progress(Struct):

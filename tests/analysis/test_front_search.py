@@ -41,8 +41,8 @@ def test_two_quadratics_are_covered_evenly_to_both_ends_at_any_scale(decades, co
 
 
 @pytest.mark.parametrize("scale", [1, 1e6, 1e-6])
-def test_fifty_points_take_three_network_runs(scale):
-    assert search(scaled_pair(scale), 2, 50)[3] == 3
+def test_fifty_points_take_two_network_runs(scale):
+    assert search(scaled_pair(scale), 2, 50)[3] == 2
 
 
 def test_a_flat_bottomed_objective_is_followed_to_its_optimum():
