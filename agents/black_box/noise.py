@@ -17,6 +17,7 @@ from paretomesh.common.codec import Array
 
 # They give 12 fourth differences, enough to discard the four largest.
 _POINTS = 16
+_STEPS = np.arange(_POINTS)
 # Spacings, relative to the variables' sizes. The finest is 4096 roundings of x. Much beyond the
 # usual widest, differences show the function's shape, so the search goes on only while the values
 # are still mostly constant.
@@ -39,18 +40,19 @@ def noise_of(
     first = np.atleast_1d(function(x))
     noise = np.zeros(len(first))
 
-    def at(distance: float) -> Array:
-        return np.atleast_1d(function(np.clip(x + distance * direction, lower, upper)))
+    def at(distances: Array) -> Array:
+        points = np.minimum(np.maximum(x + distances[:, None] * direction, lower), upper)
+        return np.array(list(map(function, points))).reshape(len(points), -1)
 
-    if not np.isfinite(at(_POINTS * _FINEST)).all():  # on the domain boundary
+    if not np.isfinite(at(np.array([_POINTS * _FINEST]))).all():  # on the domain boundary
         direction = -direction
     for spacing in (_FINEST * _WIDENING**rung for rung in count()):
-        last = at((_POINTS - 1) * spacing)
+        last = at(_STEPS[-1:] * spacing)
         if spacing > _WIDEST or not np.isfinite(last).all():
             break
         if (last == first).all():
             continue
-        table = np.array([first, *(at(k * spacing) for k in range(1, _POINTS - 1)), last])
+        table = np.concatenate([first[None], at(_STEPS[1:-1] * spacing), last])
         fourths = np.abs(np.diff(table, 4, axis=0))
         level = np.sort(fourths, axis=0)[-5] / _FIFTH_LARGEST
         # A level counts only if it is well above both rounding and the level found so far. The
@@ -66,7 +68,7 @@ def noise_of(
     return noise
 
 
-def _confirmed(at: Callable[[float], Array], column: int, spacing: float, values: Array) -> float:
+def _confirmed(at: Callable[[Array], Array], column: int, spacing: float, values: Array) -> float:
     """The noise that remains on bisecting towards the roughest place in each half of `values`.
 
     It is 0 if the differences fall to a sixteenth in either half, as they do for a kink or a
@@ -80,7 +82,7 @@ def _confirmed(at: Callable[[float], Array], column: int, spacing: float, values
             best = int(fourths.argmax())
             start, width = start + best * width, width / 2
             near = np.repeat(near[best : best + 5], 2)[:-1]
-            near[1::2] = [at(start + k * width)[column] for k in (1, 3, 5, 7)]
+            near[1::2] = at(start + _STEPS[1:8:2] * width)[:, column]
         if not fourths.max() > least:
             return 0.0
         left.append(float(fourths.max()) / _FIFTH_LARGEST)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from paretomesh.common.codec import Array
 _ILL_CONDITIONED = 1e-3
 # Rotations of the frame, at one Hessian each. The second corrects axes that came from a poor one.
 _MAX_ROTATIONS = 2
+_KEPT_NOISES = 256  # points; about as many as a batch has settings
 
 
 class Noise(NamedTuple):
@@ -56,6 +58,7 @@ class BlackBox:
         self.function = function
         self.lower, self.upper = lower, upper
         self._bounded = bool(np.isfinite([lower, upper]).any())
+        self._kept_noise = lru_cache(_KEPT_NOISES)(self._noise_at)
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self._bounded else x
@@ -81,6 +84,13 @@ class BlackBox:
         return np.array([np.abs(each.gradient) + each.error / EPSILON for each in found])
 
     def noise(self, point: Array) -> Noise:
+        """It takes some 200 calls, and a test or a batch's start asks often at the same point."""
+        if self.function.takes_parameters:
+            return self._noise_at(point.tobytes())
+        return self._kept_noise(point.tobytes())
+
+    def _noise_at(self, packed: bytes) -> Noise:
+        point = np.frombuffer(packed)
         value = float(noise_of(self.function.probe_value, point, self.lower, self.upper)[0])
         # An exact gradient of a function with many kinks would look noisy. So its noise is measured
         # only if the values are noisy too.

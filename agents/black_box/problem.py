@@ -93,6 +93,7 @@ from paretomesh.common.errors import ParetomeshError
 
 # Steps in one solve. It limits the evaluations per round; the next round continues the work.
 _MAX_STEPS = 10
+_MAX_STEPS_IF_LIMITED = 3  # such steps are costly, and the hardest setting holds up its batch
 _UNMEASURED = (
     "its function has no slope that can be measured there, as at a jump or where several kinks "
     "and domain boundaries meet. Write it as a formula or in CVXPY"
@@ -332,7 +333,7 @@ class BlackBoxProblem(CompositeProblem):
                 setting.move_to(super().enter(setting.point[None])[0])
             for state in setting.states:
                 acceptance.review(state)
-        for _ in range(_MAX_STEPS):
+        for _ in range(_MAX_STEPS_IF_LIMITED if self._limits else _MAX_STEPS):
             for setting in (it for it in settings if not (it.is_done or it.models)):
                 self._measure(setting)
                 if lost := [state for state, model in setting.pairs if not model.pieces]:

@@ -10,13 +10,13 @@ import numpy as np
 from paretomesh.agents.formula.entries import variables_in
 from paretomesh.agents.formula.program import Program
 from paretomesh.agents.formula.terms import rewrite
-from paretomesh.agents.matrices import Entries, dot
+from paretomesh.agents.matrices import EPSILON, Entries, dot
 from paretomesh.agents.objectives.spec import Formula, LeastSquares, Logistic, Quadratic
 from paretomesh.agents.runtime import protocol
 from paretomesh.agents.solver.composite import CompositeProblem
 from paretomesh.agents.solver.local_problem import Certificate, LocalProblem, Proximal
 from paretomesh.agents.spec import AgentSpec
-from paretomesh.agents.statement import Statement
+from paretomesh.agents.statement import Statement, contributed_to
 from paretomesh.agents.variables import Indices
 from paretomesh.common.codec import Array, Arrays
 from paretomesh.common.errors import ParetomeshError
@@ -127,7 +127,23 @@ class Evidence:
             values[usable] = self._values_where_known(points, usable)
         return protocol.Reply(diagnostics=diagnostics | {"values": values})
 
+    def _within_shares(self, points: Array) -> Array:
+        """With each share of a cap or level raised to its term. Any feasible point serves a ray,
+        and the nearest one costs more than all the rounds if the term is not convex.
+        """
+        budgets = contributed_to(self._spec, self._stated.is_minmax).values()
+        if not self._contributions or self._stated.limits or self._problem.convex:
+            return points
+        ways = [(each.objective is not None) * (1 - 2 * (each.sense == ">=")) for each in budgets]
+        signs = np.repeat(ways, [each.limit.size for each in budgets])
+        points = self._problem.region.clip(points).copy()
+        terms, shares = self._contributions.values(points), points[:, -len(signs) :]
+        excess = signs * (terms - shares) + 8 * EPSILON * np.abs(terms)
+        shares += signs * np.nan_to_num(excess, posinf=0.0).clip(0)
+        return points
+
     def _nearest(self, points: Array, lengths: Array) -> Array:
+        points = self._within_shares(points)
         onto = Proximal(points, np.zeros(points.shape), lengths**-2.0, "none", 0.0)
         try:
             unknown = np.zeros((len(points), self._problem.multipliers))
