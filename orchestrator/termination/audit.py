@@ -30,6 +30,7 @@ from paretomesh.orchestrator.termination.questions import MAX_NUMBERS, Asking, M
 _RATIO = 16.0
 _DISTANCES = 1e-8 * _RATIO ** np.arange(14)
 _MAX_REACH = 0.2  # of max(1, |x|): users' code need not be sound far from the iterates
+_ASIDE = 5  # which of the distances leaves a saddle: 1%, so that its basin is left too
 _AIMING_DISTANCE = 1e-4  # well above a solver's error, and short enough for a constraint to be flat
 # How far a projection may move a point, relative to its distance along the ray. The first lets a
 # ray follow a curved constraint for a tenth of its radius. The second keeps the error of an
@@ -46,6 +47,7 @@ class Audit(NamedTuple):
     refuted_agent: Rows  # or -1
     decrease: Array  # the most that the objective falls on a ray before it rises; else 0
     lowest: Array  # (S, m): the point where it does
+    aside: Array  # (S, m): a little along the first direction, the way that is less obstructed
     width: Array  # the distance, over max(1, |x|), by which it has risen on all rays; else inf
     is_curved: Mask  # along the first direction, as the Hessian says or at least quadratically
 
@@ -97,10 +99,12 @@ def audit(
     has_risen = np.logical_or.accumulate(~(change <= allowed), axis=2)
     depths = np.where(is_falling[:, :, None] & ~has_risen, -change, 0.0).reshape(len(change), -1)
     ray, distance = np.unravel_index(depths.argmax(axis=1), reach.shape[1:])
+    way = np.nan_to_num(seen.detours[:, :, :2, _ASIDE], nan=np.inf).max(axis=0).argmin(axis=1)
     return Audit(
         refuted_agent=np.where(is_refuted.any(axis=0), is_refuted.argmax(axis=0), -1),
         decrease=depths.max(axis=1),
         lowest=rays.x + directions[np.arange(len(ray)), ray] * _DISTANCES[distance, None],
+        aside=rays.x + directions[np.arange(len(way)), way] * _DISTANCES[_ASIDE],
         width=np.where(has_risen & (reach <= _MAX_REACH), reach, np.inf).min(axis=2).max(axis=1),
         is_curved=_is_curved(directions[:, 0], certificates, change, seen),
     )

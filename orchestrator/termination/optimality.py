@@ -72,6 +72,7 @@ class Assessment:
     # The rest is known only after an audit.
     decrease: float = 0.0  # how much lower the objective is at `lower_point`
     lower_point: Array | None = None
+    aside: Array | None = None  # a point in the direction that curves downwards, if one does
     is_stationary: bool = False  # the KKT conditions hold, at a minimum or not
     width: float = 0.0  # how far x can move before the objective visibly rises
 
@@ -80,14 +81,23 @@ class Assessment:
 
 
 def assess(
-    snapshot: Snapshot, settings: Rows, tolerance: float, trend: Trend, must_audit: Mask
+    snapshot: Snapshot,
+    settings: Rows,
+    tolerance: float,
+    trend: Trend,
+    must_audit: Mask,
+    is_wary: Mask,
 ) -> Asking[dict[int, Assessment]]:
-    """Audits the settings that pass the strict test or may be on a saddle, and `must_audit`."""
+    """Audits the settings that pass the strict test or may be on a saddle, and `must_audit`.
+
+    Where it `is_wary`, a point that only a small multiplier holds may be on a saddle too.
+    """
     found: dict[int, Assessment] = {}
     chunk = max(1, MAX_NUMBERS // (len(snapshot.names) * snapshot.x.shape[1] ** 2))
     for first in range(0, len(settings), chunk):
         some = settings[first : first + chunk]
-        assessments = yield from _Test(snapshot, some, tolerance, trend).run(must_audit[some])
+        test = _Test(snapshot, some, tolerance, trend)
+        assessments = yield from test.run(must_audit[some], is_wary[some])
         found |= zip(some.tolist(), assessments, strict=True)
     return found
 
@@ -110,10 +120,10 @@ class _Test:
         self._scales = scales_at(self._x, trend.peak[settings], tolerance)
         self._stiffening: Array | float = 1.0
 
-    def run(self, must_audit: Mask) -> Asking[list[Assessment]]:
+    def run(self, must_audit: Mask, is_wary: Mask) -> Asking[list[Assessment]]:
         certificates = yield from self._first_certificates()
         estimate = self._estimate(certificates)
-        doubted = estimate.newton.is_indefinite & certificates.is_constrained
+        doubted = estimate.newton.is_indefinite & certificates.is_constrained & ~is_wary
         doubted &= self._scales.relative(estimate.errors) <= self._tolerance
         if doubted.any() and not isinstance(certificates.curvature, Entries):
             # Downward curvature across an active constraint does no harm, but can outweigh the
@@ -144,7 +154,7 @@ class _Test:
         if certificates.is_constrained and 2 * audited.sum() < len(audited):
             # Projecting a ray costs far more than asking for these few certificates again.
             few = _Test(self._snapshot, self._settings[audited], self._tolerance, self._trend)
-            again = iter((yield from few.run(must_audit[audited])))
+            again = iter((yield from few.run(must_audit[audited], is_wary[audited])))
             return [
                 next(again) if flag else each for flag, each in zip(audited, results, strict=True)
             ]
@@ -157,6 +167,7 @@ class _Test:
             result.is_stationary, result.width = bool(is_stationary[row]), seen.width[row]
             if seen.decrease[row] > 0:
                 result.decrease, result.lower_point = seen.decrease[row], seen.lowest[row]
+            result.aside = seen.aside[row] if newton.is_indefinite[row] else None
             if is_beside_barrier[row] or (estimate.assumes_flat[row] and seen.is_curved[row]):
                 result.error, result.is_stationary = np.inf, False
             if not result.obstacle:

@@ -34,7 +34,8 @@ def restart_point(
 ) -> Array | None:
     """Where to start the method afresh, if that could end a stall."""
     if found.is_stationary:  # no gradient leads away from a maximum or a saddle
-        return found.lower_point
+        # The way down may follow a curved constraint, where no straight ray finds a lower point.
+        return found.aside if found.lower_point is None else found.lower_point
     if not trend.is_complete or trend.rounds < _WAIT_IF_UNCHECKABLE or found.obstacle:
         return None
     # After a start on a steep slope, ADMM's penalty can be so stiff that a whole window gains far

@@ -95,7 +95,10 @@ class _ToleranceTest:
         began = snapshot.round - trend.rounds
         waited = (snapshot.round >= 2 * since - began + _GRACE_ROUNDS) | self._last
         examined = np.flatnonzero(at_rest | reviewed)
-        found = yield from assess(snapshot, examined, tolerance, trend, waited | reviewed)
+        # Min-max's faint weighted sum can make a tiny hollow of a saddle. A restart leaves that.
+        restarts = recall(self._memory, "restarts", np.zeros(len(settings)))
+        is_wary = (restarts == 0) & (snapshot.targets is not None and not self._last)
+        found = yield from assess(snapshot, examined, tolerance, trend, waited | reviewed, is_wary)
         passed = [k for k, each in found.items() if at_rest[k] and each.meets(tolerance)]
         since[:] = np.where(np.isin(settings, passed), np.minimum(since, snapshot.round), np.inf)
         converged = [k for k in passed if found[k].is_strict or waited[k]]
