@@ -9,7 +9,13 @@ from paretomesh.agents.black_box.objective import python_objective
 from paretomesh.agents.black_box.problem import BlackBoxProblem
 from paretomesh.agents.formula.entries import constant
 from paretomesh.agents.formula.properties.convexity import convexity_warning, curves_downwards
-from paretomesh.agents.formula.properties.domain import Boundary, divisors_at, domain_of, extended
+from paretomesh.agents.formula.properties.domain import (
+    Boundary,
+    divisors_at,
+    domain_of,
+    extended,
+    with_cusps,
+)
 from paretomesh.agents.formula.syntax.folding import multiply
 from paretomesh.agents.formula.terms import total
 from paretomesh.agents.formula.tree import Expression, Number
@@ -42,6 +48,8 @@ def statement_of(spec: AgentSpec, is_minmax: bool = False) -> Statement:
 def build_problem(spec: AgentSpec, stated: Statement | None = None) -> LocalProblem:
     """Over the columns of `stated`, by default all. Runs the user's Python file, if any."""
     stated = stated or parse_spec(spec)
+    if METHODS[spec.algorithm.method].narrows and not any(map(is_cvxpy, spec.terms)):
+        stated = _with_cusps(stated)
     region = _region_with_domain(spec, stated)
     nodes = [stated.objective] if stated.parts is None else stated.parts or [Number(0.0)]
     owners = list(spec.own_objectives.values())
@@ -60,6 +68,20 @@ def build_problem(spec: AgentSpec, stated: Statement | None = None) -> LocalProb
     return _solver_for(spec, parts, region)(objective, region)
 
 
+def _with_cusps(stated: Statement) -> Statement:
+    def changed(node: Expression) -> Expression:
+        return with_cusps(node, stated.lower, stated.upper, stated.start)
+
+    return stated._replace(
+        objective=stated.objective and changed(stated.objective),
+        parts=stated.parts and [part and changed(part) for part in stated.parts],
+        relations=[
+            each if each.sense == "==" else replace(each, expression=changed(each.expression))
+            for each in stated.relations
+        ],
+    )
+
+
 def _of_formula(node: Expression, region: Constraints) -> Objective:
     may_cross = region.keeps_to_domain and region.boundaries
     return formula_objective(extended(node) if may_cross else node, region.lower, region.upper)
@@ -68,7 +90,7 @@ def _of_formula(node: Expression, region: Constraints) -> Objective:
 def _solver_for(
     spec: AgentSpec, parts: list[Objective], region: Constraints
 ) -> type[CompositeProblem]:
-    has_rows = region.bounded or region.relations or any(part.kinked for part in parts)
+    has_rows = region.relations or any(part.kinked for part in parts)
     if (
         METHODS[spec.algorithm.method].narrows
         and (has_rows or len(region.lower) > _MAX_DENSE_QUADRATIC)

@@ -87,6 +87,8 @@ REDUCTIONS: dict[str, Callable[[Array, int], Array]] = {
     "norm": lambda u, axis: np.sqrt(np.add.reduce(u * u, axis)),
     "logsumexp": _logsumexp,
 }
+# Nearer to a cusp than this, far within any tolerance, the slope grows no more: it becomes a kink.
+_CUSP = 1e-12
 _SQUARE = Function(np.square, lambda u, v: u + u, lambda u, v: np.full_like(u, 2.0))
 
 
@@ -107,6 +109,12 @@ def lookup(name: str, exponent: float) -> Function:
             lambda u: np.abs(u) ** p,
             lambda u, v: p * np.sign(u) * np.abs(u) ** (p - 1),
             lambda u, v: curvature(np.abs(u), v),
+        )
+    if name == "cusp":  # of a kink, whose smoothed value may be a little below 0
+        return Function(
+            lambda u: np.maximum(u, 0.0) ** p,
+            lambda u, v: p * np.maximum(u, _CUSP) ** (p - 1),
+            lambda u, v: np.where(u > _CUSP, curvature(np.maximum(u, _CUSP), v), 0.0),
         )
     if name == "positive-power":
         return Function(

@@ -228,6 +228,8 @@ def _power(base: Expression, exponent: float) -> Term:
         return Kink("abs" if is_one else "norm", sides, base.size)
     # A power above 1 makes these kinks differentiable, so they need no multipliers.
     match term:
+        case Kink("abs" | "norm") if 0 < exponent < 1:
+            return Apply("cusp", (term,), exponent)
         case Kink("abs", arguments) if exponent > 1:
             return Apply("abs-power", arguments, exponent)
         case Kink("norm", sides) if exponent > 1:

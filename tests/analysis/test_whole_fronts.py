@@ -127,3 +127,29 @@ def test_a_sweep_stopped_among_its_rays_resumes_to_the_same_points(tmp_path, mon
     assert cut.status == "interrupted"
     resumed = paretomesh.resume(tmp_path)
     np.testing.assert_array_equal([point.objectives for point in resumed.points], expected)
+
+
+def test_the_faint_weighted_sum_does_not_hold_min_max_on_a_saddle():
+    scenario = team("x1", "1 - x1^2", variables=1, scalarization="minmax")
+    for agent in scenario.agents:
+        agent.priorities = [99, 1]
+    result = paretomesh.run(scenario, transport="memory")
+    assert result.status == "converged"
+    assert result.x == pytest.approx([np.roots([1, 99, -1]).max()], abs=1e-6)  # 99 x = 1 − x²
+
+
+@pytest.mark.parametrize(
+    ("cusp", "lower"), [("abs(x1)^0.8", -2), ("sqrt(abs(x1))", -2), ("x1^0.6", 0), ("sqrt(x1)", 0)]
+)
+def test_a_minimum_on_a_cusp_is_reached(cusp, lower):
+    scenario = team(f"4*{cusp} + x2^2", "(x1 - 0.5)^2 + (x2 - 1)^2", variables=2, lower=lower)
+    for agent in scenario.agents:
+        agent.start = 0.3
+    result = paretomesh.run(scenario, transport="memory", rounds=500)
+    assert result.status == "converged" and result.x == pytest.approx([0, 0.5], abs=1e-7)
+
+
+@pytest.mark.parametrize("root", ["sqrt(x1)", "abs(x1)^0.5"])
+def test_a_root_that_falls_from_its_bound_is_left(root):
+    result = paretomesh.run(team(f"-{root}", "x1", variables=1), transport="memory", rounds=500)
+    assert result.status == "converged" and result.x == pytest.approx([0.25], abs=1e-7)

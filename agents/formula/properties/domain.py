@@ -19,10 +19,13 @@ from paretomesh.agents.formula.tree import (
     Number,
     Power,
     Product,
+    parameters_in,
     parts_of,
     with_parts,
 )
 from paretomesh.common.codec import Array
+
+_MAX_ROOTS = 100  # that `with_cusps` tries in one formula, since each costs a pass over it
 
 
 class Boundary(NamedTuple):
@@ -78,6 +81,44 @@ def extended(node: Expression) -> Expression:
         case Power(base, Number(p)) if p > 1 and p % 1 and not isinstance(rewrite(base), Kink):
             return Power(Call("max", (extended(base), Number(0.0))), Number(p))
     return with_parts(node, tuple(map(extended, parts_of(node))))
+
+
+def with_cusps(node: Expression, lower: Array, upper: Array, start: Array) -> Expression:
+    """With |u|^p for each root u^p that the bounds end at 0, if `node` grows with it.
+
+    That changes no value. But a minimum is likely where u = 0, which an open boundary would keep a
+    solver from, and a cusp is a kink that it can rest on.
+    """
+    roots = list(dict.fromkeys(_roots(node)))
+    points = np.clip(start + np.array([[-0.37], [0.01], [0.61]]), lower, upper)  # any would do
+    for root in roots if len(roots) <= _MAX_ROOTS else ():
+        base, exponent = (*parts_of(root), Number(0.5))[:2]
+        is_fixed = not (parameters_in(base) or isinstance(rewrite(base), Kink))
+        if is_fixed and value_range(base, lower, upper).low.min() == 0:
+            raised = _replaced(node, root, add([root, Number(1e-6)]))
+            after, before = np.hsplit(
+                Program([rewrite(raised), rewrite(node)], len(start)).values(points), 2
+            )
+            if (after > before).any() and not (after < before).any():
+                node = _replaced(node, root, Power(Call("abs", (base,)), exponent))
+    return node
+
+
+def _roots(node: Expression) -> Iterator[Expression]:
+    """Outer ones first."""
+    match node:
+        case Power(_, Number(p)) if 0 < p < 1 and node.degree and not _is_norm(node):
+            yield node
+        case Call("sqrt") if node.degree and not _is_norm(node):
+            yield node
+    for part in parts_of(node) if node.degree > 2 else ():
+        yield from _roots(part)
+
+
+def _replaced(node: Expression, old: Expression, new: Expression) -> Expression:
+    if node.degree <= 2 or node == old:
+        return new if node == old else node
+    return with_parts(node, tuple(_replaced(part, old, new) for part in parts_of(node)))
 
 
 def _is_norm(node: Expression) -> bool:
