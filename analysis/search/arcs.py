@@ -20,6 +20,7 @@ _HIT = 0.1  # a ray that passes this near a point has found it
 _MIN_BREAK = 1.0  # a shorter one is more likely a ray that ended at a local optimum
 _MIN_BREAK_UNANSWERED = 2.5  # the same if the ray did not converge, which says less
 _WIDE = 2.0  # the ends of a longer chord may lie in different basins
+_FROM_ENDS = 16  # the most rays that also start there; what they find opens gaps for later passes
 _ONWARDS = np.array([0.5, 1.25, 2.0, 3.0, 4.0])  # from the end of a piece, into the break
 _OVERHANG = 0.25  # of the chord between the ends: how far beyond them scattered rays go
 
@@ -35,6 +36,7 @@ class Arcs:
         # they add more hypervolume. And a diagonal ray lands exactly where it was aimed.
         self._lengths = np.abs(np.diff(self._places, axis=0)).sum(axis=1)
         self._arc = np.append(0.0, self._lengths.cumsum())
+        self.widest = float(self._lengths.max(initial=0.0))
         self._crossings = self._crossed()
         # Each break that is taken out shortens the spacing, which may show up further breaks.
         self._breaks = np.zeros(len(self._lengths), dtype=bool)
@@ -88,7 +90,7 @@ class Arcs:
         return shares
 
     def has_gaps(self) -> bool:
-        return bool(self._lengths.max() > _WIDE * self._spacing)
+        return bool(self.widest > _WIDE * self._spacing)
 
     def aim(self, attempt: int) -> Rays:
         even = [
@@ -111,6 +113,7 @@ class Arcs:
         rays = np.column_stack([chords, along, along])  # the last is the start's place on the chord
         if not self._sketch.convex:  # across a wide chord, a blend may be no better than an end
             wide = rays[self._lengths[chords] > _WIDE * self._spacing, :2]
+            wide = wide[:: 1 + len(wide) // _FROM_ENDS]
             from_ends = (np.column_stack([wide, np.full(len(wide), end)]) for end in (0, 1))
             rays = np.vstack([rays, *from_ends, self._onwards()])
         chords = rays[:, 0].astype(np.intp)

@@ -6,11 +6,11 @@ a ray that passes through a hole in the front comes back with a point on the hol
 aims the rays on a curve, and `patches.py` on a surface.
 
 Unless the problem is proven convex, an answer may be only a local optimum. The first weighted sums
-and any first rays are then also run from random starts, every other ray starts from the points
-beside it, and only points that nothing else dominates count.
+are then also run from random starts. Further sums and some of the first rays hop from the points
+found, every other ray starts from the points beside it, and only undominated points count.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 from msgspec.structs import replace
@@ -38,6 +38,9 @@ _MAX_PASSES = 7
 _STRATA = 8  # random starts come in Latin hypercubes of this many
 _RANDOM_SUMS = 40
 _RANDOM_RAYS = 24  # in each of the first passes
+_HOPS = 64  # in a pass
+_MAX_MISSES = 2  # passes of hops in a row that find nothing better
+_NARROWING = 0.75  # a gap that a pass of weighted sums leaves this wide is beyond their reach
 _END = 0.01  # points that come this near an objective's best, as a share of its range, reach it
 _REACH = 2.0  # the least by which random starts go beyond the decisions found, given no bound
 
@@ -61,11 +64,35 @@ class FillingSearch:
 
     def batches(self) -> Iterator[Settings]:
         yield from self._weighted_sums()
+        if not self._request.convex:
+            yield from self._hops()
         self._is_filling = bool(self.pool.converged.any()) and self._is_incomplete()
-        sketch = self._sketch() if self._is_filling and self._cover is Patches else None
-        if sketch and 2 * len(sketch.places) < self._request.points:
+        if self._is_filling and not (yield from self._more_sums()):
+            yield from self._rays_at_gaps()
+        self.pool.warnings = self._warnings()
+
+    def _more_sums(self) -> Generator[Settings, None, bool]:
+        """Returns whether they have made min-max needless, which takes several times as long."""
+        count, sketch = self._request.points, self._sketch()
+        if not sketch or self._cover is Arcs:
+            return False
+        if 2 * len(sketch.places) < count:
             yield yielding_ladders(len(self._axes))
-        for attempt in range(_MAX_PASSES if self._is_filling else 0):
+            return False
+        sums = self._sketch(self._by_sums())
+        if not (self._request.convex and len(self._axes) > 3 and sums):
+            return False
+        if 2 * len(sums.places) <= count:
+            return False
+        # The front is curved, and a few settings merely share a corner of it.
+        if (missing := count - len(sketch.places)) > 0:
+            pairs = np.arange(2 * missing)[:, None] + np.array([0, len(sums.places) // 2])
+            rows = self.pool.rows[sums.members.take(pairs, mode="wrap")]
+            yield Settings(unit_rows(np.sqrt(rows.prod(axis=1))))
+        return bool((sketch := self._sketch()) and len(sketch.places) >= count)
+
+    def _rays_at_gaps(self) -> Iterator[Settings]:
+        for attempt in range(_MAX_PASSES):
             if not (sketch := self._sketch()) or len(sketch.places) < 2:
                 break
             cover = self._cover(sketch)
@@ -75,17 +102,16 @@ class FillingSearch:
             self._known = np.append(self._known, np.full(len(places), len(self.pool.points)))
             if not self._request.convex and attempt < cover.random_passes and len(places):
                 scattered = cover.scattered(_RANDOM_RAYS, attempt)
-                starts = self._random_starts(_RANDOM_RAYS)
-                rays = rays.joined(scattered._replace(starts=starts))
+                assert scattered.starts is not None
+                rays = rays.joined(scattered._replace(starts=self._hopped(scattered.starts)))
             if not len(rays.targets):
                 break
             rows = unit_rows(1 / rays.directions)
             yield Settings(rows, rays.targets, None if self._request.convex else rays.starts)
-        self.pool.warnings = self._warnings()
 
     def _weighted_sums(self) -> Iterator[Settings]:
-        """The batches of `sums`, but no more once most points repeat or are dominated."""
-        pool, sums, request = self.pool, self._sums, self._request
+        """The batches of `sums`, until they jump across a gap, repeat or are dominated."""
+        pool, sums, request, widest = self.pool, self._sums, self._request, np.inf
         for settings in sums.batches():
             rows, first = settings.priorities, len(pool.points)
             self._of_sums = np.append(self._of_sums, first + np.arange(len(rows)))
@@ -94,11 +120,14 @@ class FillingSearch:
             else:
                 yield from self._from_many_starts(rows)
             self._inform()
+            sketch = None if request.convex else self._sketch()
+            arcs = Arcs(sketch) if sketch and self._cover is Arcs else None
+            before, widest = widest, arcs.widest if arcs else np.inf
             if not sums.pool.probes:
                 pool.probes = len(pool.points)
-                continue
-            sketch = None if request.convex else self._sketch()
-            if sketch and 2 * (sketch.members >= first).sum() < len(rows):
+            elif (arcs and arcs.has_gaps() and widest > _NARROWING * before) or (
+                sketch and 2 * (sketch.members >= first).sum() < len(rows)
+            ):
                 return
 
     def _from_many_starts(self, rows: Array) -> Iterator[Settings]:
@@ -111,6 +140,39 @@ class FillingSearch:
         else:
             yield Settings(rows)
             yield Settings(again, None, self._random_starts(_RANDOM_SUMS))
+
+    def _hops(self) -> Iterator[Settings]:
+        """Basin hopping, once some sum has ended at a local optimum, and for as long as it pays.
+
+        Each setting hops from the best point for its priorities.
+        """
+        pool, shares = self.pool, np.random.default_rng(0)  # a replay has another seed
+        misses = 0 if self._has_local_optima() else _MAX_MISSES
+        for _ in range(_MAX_PASSES):
+            if misses == _MAX_MISSES or not (sketch := self._sketch()):
+                return
+            rows = shares.dirichlet(np.full(len(self._axes), 0.7), _HOPS) + _END
+            rows = unit_rows(rows / sketch.scales) @ self._judged
+            sums, first = rows @ sketch.objectives.T, len(pool.points)
+            yield Settings(rows, None, self._hopped(sketch.x[sums.argmin(axis=1)]))
+            gains = sums.min(axis=1) - (rows * pool.objectives[first:]).sum(axis=1)
+            is_better = pool.converged[first:] & (gains > _END * rows @ extents(sketch.objectives))
+            misses = 0 if is_better.any() else misses + 1
+
+    def _hopped(self, x: Array) -> Array:
+        """With a few variables drawn anew. Unlike a random start, it keeps what is right."""
+        count, size = x.shape
+        is_drawn = self._random.random(x.shape) < 0.5 / size
+        is_drawn[np.arange(count), (np.arange(count) + self._random.integers(size)) % size] = True
+        return np.where(is_drawn, self._random_starts(count), x)
+
+    def _has_local_optima(self) -> bool:
+        """Whether some point is dominated, and not only by a solver's error."""
+        values = self.pool.objectives[self.pool.converged] @ self._judged.T
+        if not len(values):
+            return False
+        best = values[nondominated(values)]
+        return any((each + _END * extents(best) < values).all(axis=1).any() for each in best)
 
     def _inform(self) -> None:
         """Gives `sums` those of its points that it lacks."""

@@ -162,3 +162,17 @@ def test_a_local_optimum_is_dropped_for_a_better_point_that_did_not_converge():
 
     chosen = drive(solve, request_for(2, 5, convex=False))[1]
     assert {point.status for point in chosen} == {"round-limit"} and not objectives(chosen).any()
+
+
+def test_hops_find_the_one_basin_in_thousands_that_holds_the_front():
+    def solve(row, targets, start):
+        """Five variables each descend to the nearest of five levels. The front has all at 2."""
+        levels = np.zeros(5) if start is None else np.floor(start[1:] * 5)
+        curve = np.column_stack([GRID, 1 - GRID])[::10] ** 2 + np.abs(levels - 2).sum()
+        at = np.argmin(curve @ row if targets is None else ((curve - targets) * row).max(axis=1))
+        return make_point(row, np.append(GRID[10 * at], (levels + 0.5) / 5), curve[at])
+
+    request = FrontRequest(10, np.full(2, 0.5), None, True, False, np.zeros(6), np.ones(6))
+    found = objectives(drive(solve, request)[1])
+    np.testing.assert_allclose(np.sqrt(found).sum(axis=1), np.ones(10))
+    assert np.ptp(found[:, 0]) > 0.95
