@@ -36,7 +36,8 @@ Timeouts
     The floor is long while no loss is seen. It is short in lossy mode, which lasts for some seconds
     after a gap or a needed retransmission is seen here, or is reported by a peer. In lossy mode a
     timeout also skips the probe and sends copies, up to an allowance of unanswered bytes: what the
-    line has been seen to carry in `_COPIES_S`.
+    line has been seen to carry in `_COPIES_S`. An eager link sends the first copy at the next
+    tick, within the same allowance. That spends airtime so that most losses cost no timeout.
 
     The link never gives up. It reports how long each peer has been silent (`silence_s`), and a
     live peer that does not accept a frame (`stuck`). Its owner decides what follows.
@@ -152,6 +153,7 @@ class Link:
         self.siblings: Sequence[Link] = (self,)
         #: The links of peers on this event loop, if messages may bypass the transport.
         self.local_links: Mapping[int, Link] = {}
+        self.is_eager = False
         self._me = me
         self._peers = {index: _Peer(index) for index in peers}
         self._listener = listener
@@ -412,6 +414,8 @@ class Link:
         if head != peer.head:
             peer.head, peer.waited_s, peer.retries = head, 0.0, 0
             peer.live_retries, peer.stuck_s = 0, 0.0
+            if head and self.is_eager and self.is_lossy:
+                self._on_timeout(peer)
         elif head:
             is_alive = peer.silent_s < 2 * self._heartbeat_s
             # While the peer's own frames arrive, its acknowledgement may be queued behind them.

@@ -55,7 +55,7 @@ _SOLVES_AFTER_CHANGE = 2  # even if no edge moves, so that the agent's own plan 
 _ORCHESTRATOR_SILENCE_S = 3.0  # three heartbeats; after it the agent reports its own status
 _VERDICT_WAIT_S = 10.0  # it also does so if an orchestrator gives no verdict for this long
 _LINGER_S = 2.0  # between coming to rest and exiting, so that the last notices get through
-_GATHER_S = 0.02  # for a lost step, since a solve for each edge by itself mostly wastes time
+_GATHER_S = 0.01  # for a lost step, since a solve for each edge by itself mostly wastes time
 _SAVE_EVERY_S = 2.0  # for live changes from the agent's own program
 
 _Job = Callable[[], protocol.Reply | bool | None]
@@ -238,7 +238,7 @@ class AsynchronousMachine(Machine):
         self._mesh = Mesh(spec, known, self._hosting, self._log, self.link.hurry)
         siblings = [self.link, *(each.link for each in self._mesh.neighbours.values())]
         for link in siblings:
-            link.siblings = siblings
+            link.siblings, link.is_eager = siblings, True
         self.link.hurry()
 
     def _step_job(self, mesh: Mesh) -> _Job | None:
