@@ -414,6 +414,7 @@ class Link:
         if head != peer.head:
             peer.head, peer.waited_s, peer.retries = head, 0.0, 0
             peer.live_retries, peer.stuck_s = 0, 0.0
+            self.stuck = None if self.stuck == peer.index else self.stuck
             if head and self.is_eager and self.is_lossy:
                 self._on_timeout(peer)
         elif head:

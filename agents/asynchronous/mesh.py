@@ -60,7 +60,7 @@ class Mesh:
     @property
     def is_delivered(self) -> bool:
         """Whether every live neighbour has acknowledged all that it was sent."""
-        live = (each for each in self.neighbours.values() if each.silent_s < self._timeout_s)
+        live = (each for each in self.neighbours.values() if self._is_up(each))
         return not any(each.link.is_waiting_for(each.agent) for each in live)
 
     @property
@@ -109,16 +109,19 @@ class Mesh:
         self._review_links()
         return delays_s
 
+    def _is_up(self, neighbour: Neighbour) -> bool:
+        return neighbour.silent_s < self._timeout_s and neighbour.link.stuck is None
+
     def _review_links(self) -> None:
         profile = self.known.profiles[self._spec.index]
-        links = [
-            agent for agent, each in self.neighbours.items() if each.silent_s < self._timeout_s
-        ]
+        links = [agent for agent, each in self.neighbours.items() if self._is_up(each)]
         if links == profile.links or self.keeps_links:
             return
         for agent in {*links} ^ {*profile.links}:
             self.neighbours[agent].up_s = 0.0
             news = "is back" if agent in links else f"has been silent for {self._timeout_s:g} s"
+            if self.neighbours[agent].link.stuck is not None:
+                news = "is heard, but a message never reaches it. Check any limit on their size"
             self._log.warning(f"Its neighbour {self._spec.team[agent]!r} {news}.")
         self._flood(self.known.publish(profile, links=links))
 
@@ -130,7 +133,7 @@ class Mesh:
     def send_due(self, is_active: bool) -> None:
         """An agent that is not active only answers the steps that a neighbour begins."""
         for agent, neighbour in self.neighbours.items():
-            if not neighbour.link.epoch or neighbour.silent_s >= self._timeout_s:
+            if not (neighbour.link.epoch and self._is_up(neighbour)):
                 continue
             if unsent := self._unsent[agent]:
                 neighbour.link.send((agent,), CONTROL, 0, pack([*unsent.values()]))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from paretomesh import Agent, InputError, Scenario, run, sweep
+from paretomesh.agents.runtime.protocol import STATE
 from paretomesh.scenarios.prepare import prepare
 from paretomesh.transport.faults import Faults
 from paretomesh.transport.wire import ORCHESTRATOR
@@ -67,6 +68,21 @@ def test_a_ring_cut_in_two_solves_each_half_and_then_the_whole_again():
     for half, found in zip(([0, 1], [2, 3]), field.settle([0, 1], [2, 3]), strict=True):
         assert np.ravel(found) == pytest.approx(optimum(half), abs=1e-7)
     field.cut_off.clear()
+    assert np.ravel(field.settle(EVERYONE)) == pytest.approx(optimum(EVERYONE), abs=1e-7)
+
+
+def test_a_link_on_which_a_message_never_arrives_is_routed_around(monkeypatch):
+    field, deliver = Field(ring()), Field.deliver
+
+    def without_steps(self, frame):
+        if frame[:2] != (0, 1) or frame[5] & 0x0F != STATE:
+            deliver(self, frame)
+
+    monkeypatch.setattr(Field, "deliver", without_steps)
+    assert np.ravel(field.settle(EVERYONE)) == pytest.approx(optimum(EVERYONE), abs=1e-7)
+    assert (0, 1) not in field.machines[2].optimizer.view.edges
+    monkeypatch.undo()
+    field.run(until=lambda: (0, 1) in field.machines[2].optimizer.view.edges)
     assert np.ravel(field.settle(EVERYONE)) == pytest.approx(optimum(EVERYONE), abs=1e-7)
 
 

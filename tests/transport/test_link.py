@@ -149,6 +149,16 @@ def test_a_fast_line_that_loses_frames_recovers_in_milliseconds(size):
     assert (pair.now - began) / 200 < 0.015  # on the virtual clock
 
 
+@pytest.mark.parametrize("bits_per_s", [64e3, 1e6])
+def test_an_eager_link_does_not_fill_a_slow_line_either(bits_per_s):
+    pairs = [Pair(Faults(loss=0.2), 0, 1000, bits_per_s) for _ in range(2)]
+    for link in pairs[0].links:
+        link.is_eager = True
+    for pair in pairs:
+        take_turns(pair, [10, 40_000, 300, 300, 300, 300] * 4)
+    assert pairs[0].now < 1.25 * pairs[1].now  # on the virtual clock
+
+
 def test_the_injector_keeps_to_its_rates_and_its_seed():
     def arrivals(seed):
         prompt, late = [], []
