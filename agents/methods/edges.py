@@ -108,7 +108,7 @@ def advance(groups: list[Group], state: Arrays, theirs: Array, ages: Any, agents
         state["strain"] = np.maximum(state["strain"], np.where(is_due, _strain(groups, state), 0.0))
     state["unchanged"] = state["unchanged"] + 1
     if has_changed:
-        tracking.follow(groups, state, diagonal(groups, state), ages == 0)
+        tracking.follow(groups, state, ages == 0)
 
 
 def diagonal(groups: list[Group], state: Arrays) -> Array:

@@ -36,3 +36,24 @@ def test_a_steady_drift_leaves_no_lag(period):
 
 def test_a_coupling_that_was_slack_for_long_soon_binds():
     assert lag([*np.sin(np.arange(30.0)) / 2, *[20.0] * 10], 10) < 1e-3
+
+
+def test_a_plan_in_receding_horizon_is_shifted():
+    """Two plans of 30 steps are pulled apart by a wave that moves on a step at each change."""
+
+    def wave(time):
+        return 3 * np.sin((np.arange(30) + time) / 2)
+
+    plan = {"variables": {"p": 30}}
+    agents = [
+        Agent("a", "sumsq(p - pull)", parameters={"pull": wave(0)}, **plan),
+        Agent("b", "30*sumsq(p)", constraints="abs(p - a.p) <= 1", **plan),
+    ]
+    changes = [
+        {"round": COLD_START + 5 * k, "agent": "a", "parameters": {"pull": wave(k + 1)}}
+        for k in range(12)
+    ]
+    scenario = Scenario(agents, changes=changes)
+    found = paretomesh.run(scenario, rounds=COLD_START + 60, transport="memory").points[0].values
+    best = (wave(12) - wave(12).clip(-1, 1)) / 31 + wave(12).clip(-1, 1)
+    assert np.abs(found["a.p"] - best)[:10].max() < 1e-4  # the steps that have been planned longest
