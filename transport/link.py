@@ -106,9 +106,9 @@ class _Peer:
 
     __slots__ = (
         "ack_due", "ack_sent", "allowance_bytes", "copied_at_ms", "copied_bytes", "fragment_bytes",
-        "fragments", "head", "heard", "idle_s", "index", "live_retries", "queued", "received",
-        "reorder_buffer", "retries", "sack", "sent", "sent_at_tick", "silent_s", "stuck_s",
-        "unacked", "waited_s",
+        "fragments", "head", "heard", "idle_s", "index", "live_retries", "missed", "queued",
+        "received", "reorder_buffer", "retries", "sack", "sent", "sent_at_tick", "silent_s",
+        "stuck_s", "unacked", "waited_s",
     )  # fmt: skip
 
     def __init__(self, index: int) -> None:
@@ -131,6 +131,7 @@ class _Peer:
         self.ack_due = self.sent_at_tick = 0  # `received` and `sent` at the last tick
         self.waited_s, self.retries = 0.0, 0  # the head's retransmission timer and backoff count
         self.live_retries, self.stuck_s = 0, 0.0  # spent on the head while the peer was alive
+        self.missed = 0  # the last number that a probe has overtaken, so it is not merely queued
         self.idle_s = self.silent_s = 0.0  # since we last sent, and since we last heard
 
 
@@ -383,7 +384,7 @@ class Link:
             known = peer.allowance_bytes if took_s < _COPIES_S else _MIN_ALLOWANCE_BYTES
             peer.allowance_bytes = max(known, number * _COPIES_S / took_s)
         elif since_copies_ms > 0 and (lost := self._lacking(peer, number)):
-            peer.copied_bytes = sum(map(_size, lost))
+            peer.copied_bytes, peer.missed = sum(map(_size, lost)), lost[-1][3]
             self._retransmit(peer, lost)
 
     def _note_loss(self) -> None:
@@ -430,7 +431,8 @@ class Link:
             if peer.waited_s >= min(rto_s * backoff, max(rto_s, _LOSSLESS_RTO_S)):
                 self._on_timeout(peer)
                 peer.live_retries += is_alive
-                if peer.stuck_s >= self._timeout_s and peer.live_retries >= _STUCK_RETRANSMISSIONS:
+                is_hopeless = peer.missed >= head and peer.live_retries >= _STUCK_RETRANSMISSIONS
+                if is_hopeless and peer.stuck_s >= self._timeout_s:
                     self.stuck = peer.index
         peer.idle_s = peer.idle_s + elapsed_s if peer.sent == peer.sent_at_tick else 0.0
         peer.sent_at_tick = peer.sent
@@ -443,7 +445,8 @@ class Link:
         """A silent peer is sent only the oldest frame, so that copies do not pile up on the way."""
         last = peer.unacked[-1][3]
         copies: list[Frame] = []
-        if self.is_lossy:
+        needs_proof = peer.stuck_s >= self._timeout_s / 2 and peer.missed < peer.head
+        if self.is_lossy and not needs_proof:
             for frame in self._lacking(peer, last if peer.silent_s < peer.waited_s else peer.head):
                 if peer.copied_bytes + _size(frame) > peer.allowance_bytes:
                     break

@@ -159,6 +159,23 @@ def test_an_eager_link_does_not_fill_a_slow_line_either(bits_per_s):
     assert pairs[0].now < 1.25 * pairs[1].now  # on the virtual clock
 
 
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_a_frame_is_stuck_only_if_later_ones_overtake_it(is_lost):
+    pair = Pair()
+    receive = pair.links[1].receive
+
+    def one_way(frame):
+        if not is_lost:
+            pair.later(100, receive, frame)  # a long queue, as behind others' traffic
+        elif frame[7] != b"held":
+            receive(frame)
+
+    pair.links[1].receive = one_way
+    pair.links[0].send([1], FIRST_CHANNEL, 0, b"held")
+    pair.run(90)
+    assert pair.links[0].stuck == (1 if is_lost else None)
+
+
 def test_the_injector_keeps_to_its_rates_and_its_seed():
     def arrivals(seed):
         prompt, late = [], []

@@ -18,7 +18,10 @@ from paretomesh.common.errors import TransportError
 from paretomesh.transport.builtin.options import Login
 
 # All heuristics.
-_KEEP_ALIVE_S = 5  # finds a dead connection well within the default network timeout of 30 s
+# MQTT's own ping queues behind the data, so on a slow line a short period would end a connection
+# that works. Instead, one counts as dead if no byte arrives, not even the answer to `_ECHO`.
+_KEEP_ALIVE_S = 120
+_QUIET_S, _DEAD_S = 3, 12  # well within the default network timeout of 30 s
 _HANDSHAKE_TIMEOUT_S = 10.0  # for the broker to accept the login and the subscription
 _LINGER_S = 1.0  # for the last frames to leave; more would delay exit when the broker is down
 _BACKLOG_BYTES = 16 << 20  # Paho's queue has no bound, so frames beyond this are dropped
@@ -62,7 +65,7 @@ class Connection:
         self._deliver = deliver
         self._loop = asyncio.get_running_loop()
         self._arrived: list[bytes] = []
-        self._backlog_bytes = 0
+        self._backlog_bytes = self._silent_s = 0
         self._descriptor: int | None = None
         self._refusal: str | None = None
         self._answered = asyncio.Event()
@@ -116,6 +119,11 @@ class Connection:
         """Returns once the connection is lost."""
         while self.is_open:
             await _is_set_within(self._ended, 1)
+            self._silent_s += 1
+            if self._silent_s == _QUIET_S:
+                self.publish(self._inbox, _ECHO)
+            elif self._silent_s >= _DEAD_S:
+                _close_socket(self._client)
             self._client.loop_misc()
             self._watch_writable()
 
@@ -171,6 +179,7 @@ class Connection:
         client = self._client
         if self._descriptor is None:
             return
+        self._silent_s = 0
         for _ in range(_PACKETS_PER_TURN):
             count = len(self._arrived)
             if client.loop_read() != MQTTErrorCode.MQTT_ERR_SUCCESS:
