@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import paretomesh
 from support.problems.varied_problems import error, outcome, result_error, run, varied_problem
 from support.problems.varied_terms import cvxpy_of
 
@@ -20,7 +21,12 @@ QUICK = {
     "cvxpy": [23, 35, 94, 431, 608],
     "mixed": [57, 81],
 }
-OWNED = {"formula": [4, 9, 25, 36, 60, 91], "python": [14, 30], "cvxpy": [23, 94], "mixed": [57]}
+OWNED = {
+    "formula": [4, 9, 25, 36, 60, 91, 927],
+    "python": [14, 30],
+    "cvxpy": [23, 94],
+    "mixed": [57],
+}
 CASES = [(f, s, seeds is OWNED) for seeds in (QUICK, OWNED) for f in seeds for s in seeds[f]]
 
 
@@ -33,6 +39,11 @@ def test_admm_finds_the_planted_optimum(form, seed, owned):
         f"{problem.label}: {result.status}, error {result_error(problem, result):.1e} times "
         f"what is allowed. {result.message}"
     )
+
+
+def test_a_large_violation_at_the_start_does_not_make_a_bounded_problem_look_unbounded():
+    result = paretomesh.run(varied_problem(822).scenario, transport="memory", rounds=12)
+    assert result.status == "round-limit"
 
 
 def central_value(model):
