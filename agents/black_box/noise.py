@@ -17,7 +17,7 @@ from paretomesh.common.codec import Array
 
 # They give 12 fourth differences, enough to discard the four largest.
 _POINTS = 16
-_STEPS = np.arange(_POINTS)
+_STEPS: Array = np.arange(_POINTS, dtype=np.float64)
 # Spacings, relative to the variables' sizes. The finest is 4096 roundings of x. Much beyond the
 # usual widest, differences show the function's shape, so the search goes on only while the values
 # are still mostly constant.
