@@ -36,6 +36,7 @@ from paretomesh.scenarios.scenario import Agent, Scenario, is_unstated
 from paretomesh.scenarios.specs import agent_specs, team_parameters
 from paretomesh.scenarios.team import Change, FrontRequest, Team, TeamPlan, concealed
 
+_LARGE_PROBLEM = 100  # variables; a heuristic for when a setting costs more than a batch
 _MAX_NOTES = 20  # about a screenful; a large team may repeat one warning for every agent
 
 
@@ -111,12 +112,13 @@ def prepare(
 
 
 def _filling(front: FrontRequest, plan: TeamPlan, specs: Sequence[AgentSpec]) -> FrontRequest:
+    front = replace(front, fills=True, is_large=len(plan.variables) > _LARGE_PROBLEM)
     if plan.convex:
-        return replace(front, fills=True)
+        return front
     lower, upper = np.empty((2, len(plan.variables)))
     for spec in specs[: None if plan.owners else 1]:
         lower[team_places(spec)], upper[team_places(spec)] = spec.lower, spec.upper
-    return replace(front, fills=True, convex=False, lower=lower, upper=upper)
+    return replace(front, convex=False, lower=lower, upper=upper)
 
 
 def _folder(scenario: Scenario) -> Path:

@@ -52,6 +52,7 @@ class FrontRequest(Struct, frozen=True):
     convex: bool = True  # if not, the search also chooses starts, within the scenario's bounds
     lower: Array | None = None
     upper: Array | None = None
+    is_large: bool = False  # it then pays to try fewer settings, in more batches
 
 
 class TeamPlan(Struct, frozen=True, kw_only=True):

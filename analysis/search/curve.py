@@ -5,6 +5,7 @@ finds the ends, whatever the scales. Then points are aimed at equal steps of nor
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,10 +24,10 @@ from paretomesh.common.codec import Array
 from paretomesh.orchestrator.state.progress import Settings
 from paretomesh.scenarios.team import FrontRequest
 
-# log10 odds. The reach, 1e10 and then 1e24, limits how far the two scales may differ. Like the
-# numbers below it is a heuristic, which trades coverage against the number of settings solved.
-_LADDER = np.arange(-10.0, 11.0)
-_LADDER_EXTENSION = np.arange(11.0, 25.0)
+# The reach of each of the ladder's batches, in log10 odds. The last limits how far the two scales
+# may differ. A large problem gets there in short steps, since a rung far beyond an end is slow to
+# solve. Like the numbers below they are heuristics, which trade coverage against time.
+_REACHES, _REACHES_IF_LARGE = (10, 24), (7, 9, 11, 24)
 _END_TOLERANCE = 1e-3  # a point this near an end, in normalized objective space, is the end
 _AIM_TOLERANCE = 0.15  # a target is met by a point within this share of the spacing
 _MAX_PASSES = 5  # of refinement
@@ -39,6 +40,7 @@ class CurveSearch:
     def __init__(self, request: FrontRequest) -> None:
         self.pool = Pool(len(request.base))
         self._count = request.points
+        self._reaches = _REACHES_IF_LARGE if request.is_large else _REACHES
         self._shares = group_shares(request)
         traded = self._shares.any(axis=0)
         self._fixed = np.where(traded, 0.0, request.base)
@@ -48,10 +50,10 @@ class CurveSearch:
         self._asked = np.empty(0)
 
     def batches(self) -> Iterator[Settings]:
-        yield self._ask(_LADDER)
-        further = [sign * _LADDER_EXTENSION for sign in (-1, 1) if self._needs_extension(sign)]
-        if further:
-            yield self._ask(np.concatenate(further))
+        yield self._ask(np.arange(-self._reaches[0], self._reaches[0] + 1.0))
+        for reached, reach in pairwise(self._reaches):
+            if signs := [sign for sign in (-1, 1) if self._needs_extension(sign, reached)]:
+                yield self._ask(np.outer(signs, np.arange(reached, reach) + 1.0).ravel())
         self.pool.probes = len(self._asked)
         self._set_window()
         if not self._has_extent:
@@ -101,9 +103,9 @@ class CurveSearch:
     def _is_one_point(self, ladder: Indices) -> bool:
         return coincide([self.pool.points[index] for index in ladder])
 
-    def _needs_extension(self, sign: int) -> bool:
+    def _needs_extension(self, sign: int, last_rung: float) -> bool:
         outwards = self._ladder()[::sign]
-        if len(outwards) < 2 or sign * self._asked[outwards[-1]] < _LADDER[-1]:
+        if len(outwards) < 2 or sign * self._asked[outwards[-1]] < last_rung:
             return False
         return self._is_one_point(outwards) or not has_reached_end(self._places(outwards))
 
@@ -111,7 +113,7 @@ class CurveSearch:
         ladder = self._ladder()
         if len(ladder) < 2 or self._is_one_point(ladder):
             self._has_extent = False
-            if len(ladder) >= len(_LADDER) and self.pool.trusted[ladder].all():
+            if len(ladder) > 2 * self._reaches[0] and self.pool.trusted[ladder].all():
                 self.pool.warnings.append(SINGLE_POINT_WARNING)
             return
         for sign in [sign for sign in (-1, 1) if is_unbounded(self._places(ladder[::sign]))]:

@@ -45,6 +45,14 @@ def test_fifty_points_take_two_network_runs(scale):
     assert search(scaled_pair(scale), 2, 50)[3] == 2
 
 
+@pytest.mark.parametrize(("scale", "reach"), [(1, 7), (1e4, 9), (1e-6, 11), (1e15, 24)])
+def test_a_large_problem_is_tried_only_as_far_as_its_ends_need(scale, reach):
+    _, done, chosen, _ = search(scaled_pair(scale), 2, 20, is_large=True)
+    assert chosen[0].x[0] < 0.003 and chosen[-1].x[0] > 0.997
+    odds = [np.log10(point.priorities[1] / point.priorities[0]) for point in done]
+    assert np.abs(odds).max() == pytest.approx(reach)
+
+
 def test_a_flat_bottomed_objective_is_followed_to_its_optimum():
     def solve(row):  # x⁶ against −x on [0, 1]
         x = min((row[1] / (6 * row[0])) ** 0.2, 1.0)

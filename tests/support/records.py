@@ -95,9 +95,11 @@ def quadratics(matrices, centres):
     return solve
 
 
-def search(solve, size, count, between=None, seed=0, base=None):
+def search(solve, size, count, between=None, seed=0, base=None, is_large=False):
     """Drive a whole search. Returns the request, all points tried, those chosen, and the runs."""
-    request = FrontRequest(count, np.full(size, 1 / size) if base is None else base, between)
+    request = FrontRequest(
+        count, np.full(size, 1 / size) if base is None else base, between, is_large=is_large
+    )
     done, runs = [], 0
     while (settings := next_settings(request, seed, done)) is not None:
         rows = settings.priorities
