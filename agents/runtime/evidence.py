@@ -131,9 +131,9 @@ class Evidence:
         """With each share of a cap or level raised to its term. Any feasible point serves a ray,
         and the nearest one costs more than all the rounds if the term is not convex.
         """
-        budgets = contributed_to(self._spec, self._stated.is_minmax).values()
         if not self._contributions or self._stated.limits or self._problem.convex:
             return points
+        budgets = contributed_to(self._spec, self._stated.is_minmax).values()
         ways = [(each.objective is not None) * (1 - 2 * (each.sense == ">=")) for each in budgets]
         signs = np.repeat(ways, [each.limit.size for each in budgets])
         points = self._problem.region.clip(points).copy()

@@ -33,7 +33,7 @@ from paretomesh.agents.formula.tree import Expression, Sum, Table
 from paretomesh.agents.methods.scalarized import AUGMENTATION
 from paretomesh.agents.objectives.arguments import cvxpy_function
 from paretomesh.agents.objectives.base import Embedded
-from paretomesh.agents.objectives.spec import CvxpyFunction, InMemory, PythonFunction
+from paretomesh.agents.objectives.spec import CvxpyFunction, InMemory, is_python
 from paretomesh.agents.problem import build_objective
 from paretomesh.agents.solver.constraints import Constraints
 from paretomesh.agents.spec import AgentSpec
@@ -93,7 +93,7 @@ class CentralProblem:
         objectives, self.region = joined_statements(specs, size)
         self.size = self.width = size  # of x, and of z
         self.parts = parts = Parts()
-        self.has_python = any(_is_python(each.spec) for each in objectives)
+        self.has_python = any(is_python(each.spec.objective) for each in objectives)
         self._epigraph = epigraph = Epigraph(self.size)
         equalities, inequalities = self._constraints(self._read_objectives(objectives))
         self.may_hide_kinks = self.has_python or not epigraph.is_smooth
@@ -134,7 +134,9 @@ class CentralProblem:
         for k, spec, node in objectives:
             if node:
                 terms.append((k, lift(rewrite(extended(node)))))
-            elif _is_python(spec) or not isinstance(spec.objective, CvxpyFunction | InMemory):
+            elif is_python(spec.objective) or not isinstance(
+                spec.objective, CvxpyFunction | InMemory
+            ):
                 at = objective_places(spec)
                 bounds = Constraints(self.region.lower[at], self.region.upper[at], [])
                 objective = build_objective(spec, bounds, np.arange(len(at)))
@@ -371,10 +373,3 @@ def _degree(term: Term) -> float:
         case Apply("power" | "abs-power", (base,), 2.0):
             return 2 * _degree(base)
     return np.inf
-
-
-def _is_python(spec: AgentSpec) -> bool:
-    objective = spec.objective
-    return isinstance(objective, PythonFunction) or (
-        isinstance(objective, InMemory) and not objective.cvxpy
-    )
